@@ -1,0 +1,1 @@
+"""Capture data in memory, and the variables that they define."""

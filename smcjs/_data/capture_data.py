@@ -1,0 +1,375 @@
+"""CaptureData: what every model and test takes."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array, combine, tally, tidy
+from smcjs._core.records import Records, releases, saturated_counts_loglike
+from smcjs._data import tables
+from smcjs._data.columns import check_frame, place
+from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
+from smcjs._data.histories import parse_frequencies, parse_histories
+from smcjs._data.timeline import Timeline
+from smcjs._errors import DataError, DataWarning, listing, warn
+
+By = str | Sequence[str] | None
+
+
+class CaptureData:
+    """Captures of marked animals, with their covariates.
+
+    Make one with `from_histories`, `from_events`, `from_marray`, `from_counts` or
+    `smcjs.read`. It holds a copy of what it was given, and never changes.
+    """
+
+    def __init__(self, _records: Records, _covariates: Covariates) -> None:
+        if not isinstance(_records, Records):
+            raise TypeError("Make CaptureData with one of its from_ methods, or with smcjs.read.")
+        if not len(_records):
+            raise DataError("The data hold no animals: every count or history is zero.")
+        self._records = _records
+        self._covariates = _covariates
+
+    @classmethod
+    def from_histories(
+        cls,
+        frame: pd.DataFrame,
+        ch: str | Sequence[Any] = "ch",
+        freq: str | None = "freq",
+        *,
+        times: Iterable[Any] | None = None,
+        intervals: float | Iterable[float] | None = None,
+        occasions: pd.DataFrame | None = None,
+        initial_age: float | str | None = None,
+    ) -> CaptureData:
+        """Take one row for each animal, or for each set of identical animals.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            Columns other than `ch` and `freq` are covariates. Columns such as ``mass1981`` and
+            ``mass1982`` (or ``mass_1981``) form the time-varying covariate ``mass``.
+        ch : str or list
+            One column of strings such as ``"0110"``, or one 0/1 column for each occasion.
+            A ``.`` means that the animal was not looked for.
+        freq : str or None
+            The column that counts animals; fractions are allowed. A negative count means that
+            they were not released after their last capture. With None, or with no column
+            ``freq``, each row is one animal.
+        times : sequence, optional
+            A label for each occasion; by default 1, 2, ...
+        intervals : float or sequence, optional
+            The time between occasions; by default the differences of numeric `times`.
+        occasions : DataFrame, optional
+            Covariates by occasion: a ``time`` column, any group columns, and the covariates.
+        initial_age : float or str, optional
+            Age at first capture, or the column that holds it; by default 0.
+
+        Returns
+        -------
+        CaptureData
+        """
+        columns = [ch] if isinstance(ch, str | int) else list(ch)
+        check_frame(frame, *columns, *([] if freq in ("freq", None) else [freq]))
+        captures, unlooked = parse_histories(frame, ch if isinstance(ch, str | int) else columns)
+        animals = frame.drop(columns=[*columns, freq], errors="ignore")
+        count = parse_frequencies(frame, freq, animals.columns)
+        timeline = Timeline.build(captures.shape[1], times, intervals)
+        records = Records.of_histories(captures, np.abs(count), count < 0, np.arange(len(frame)))
+        seen = captures[records.row, records.first]
+        if (empty := ~seen & (count != 0)).any():
+            warn(
+                f"{records.weight[empty].sum():g} animal(s) have an all-zero history and are left "
+                f"out; the first is at {place(frame, empty.argmax())}.",
+                DataWarning,
+            )
+        kept = seen & (count != 0)
+        used = records if kept.all() else records.take(np.flatnonzero(kept))
+        parsed = (timeline, used, animals, records.first)
+        return cls._assemble("histories", parsed, occasions, initial_age, unlooked)
+
+    @classmethod
+    def from_marray(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        times: Iterable[Any] | None = None,
+        intervals: float | Iterable[float] | None = None,
+        occasions: pd.DataFrame | None = None,
+        initial_age: float | str | None = None,
+    ) -> CaptureData:
+        """Take an m-array, laid out as `marray` returns it.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One row for each release: ``release`` (its occasion), ``released`` (how many), and a
+            column named after each later occasion that counts those next caught then. Other
+            columns are groups. Two have a meaning: ``cohort`` (the occasion of marking) gives
+            the data ages, and ``newly_marked`` (0 or 1) allows TEST 3 without cohorts.
+        times : sequence, optional
+            The occasions in order. Needed only if their labels are not numbers.
+        intervals, occasions, initial_age
+            As in `from_histories`.
+
+        Returns
+        -------
+        CaptureData
+        """
+        parsed = tables.parse_marray(frame, times, intervals)
+        return cls._assemble("marray", parsed, occasions, initial_age)
+
+    @classmethod
+    def from_counts(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        times: Iterable[Any] | None = None,
+        intervals: float | Iterable[float] | None = None,
+        occasions: pd.DataFrame | None = None,
+        initial_age: float | str | None = None,
+    ) -> CaptureData:
+        """Take Cormack's counts by occasion.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One row for each ``time``, with ``marked`` (newly marked then), ``recaptured``
+            (marked earlier and caught then) and ``last_seen`` (caught then and never again).
+            Other columns are groups; ``cohort``, the occasion of marking, gives the data ages.
+        times : sequence, optional
+            The occasions in order. Needed only if their labels are not numbers.
+        intervals, occasions, initial_age
+            As in `from_histories`.
+
+        Returns
+        -------
+        CaptureData
+        """
+        parsed = tables.parse_counts(frame, times, intervals)
+        return cls._assemble("counts", parsed, occasions, initial_age)
+
+    @classmethod
+    def _assemble(
+        cls,
+        kind: str,
+        parsed: tables.Parsed,
+        occasions: pd.DataFrame | None,
+        initial_age: float | str | None,
+        unlooked: Array | None = None,
+    ) -> CaptureData:
+        timeline, records, animals, cohort = parsed
+        animals = animals.copy()
+        animals.columns = [str(name) for name in animals.columns]
+        ages = check_initial_age(initial_age, animals)
+        occasions = check_occasions(occasions, timeline, animals)
+        return cls(records, Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked))
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of occasions."""
+        return self._records.n_occasions
+
+    @property
+    def n_animals(self) -> float:
+        """The number of animals marked.
+
+        A pooled m-array hides losses on capture and the animals first caught on the last
+        occasion; for one, this is the smallest number that the table allows.
+        """
+        return tidy(self._marked().sum(keepdims=True).ravel())[0].item()
+
+    @property
+    def times(self) -> list[Any]:
+        """The labels of the occasions."""
+        return list(self._covariates.timeline.labels)
+
+    @property
+    def intervals(self) -> list[float]:
+        """The time from each occasion to the next."""
+        return [float(length) for length in self._covariates.timeline.intervals]
+
+    @property
+    def variables(self) -> list[str]:
+        """The names that a formula can use: your own, then the built-in ones."""
+        return list(dict.fromkeys([*self._covariates.own_names, *self._covariates.built_in_names]))
+
+    def marray(self, by: By = None) -> pd.DataFrame:
+        """Count each release by the occasion of next recapture.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Animal variables to split by, ``"cohort"`` among them. By default all are pooled.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `by`, ``release``, ``released``, and one for each later occasion.
+        """
+        self._require("An m-array", "histories", "marray")
+        group, labels = self._grouping(by)
+        return self._marray_frame(
+            self._records.marray(group[self._records.row], len(labels)), labels
+        )
+
+    def summary(self, by: By = None) -> pd.DataFrame:
+        """Count the animals on each occasion.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Animal variables to split by.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `by`, ``time``, ``marked`` (caught for the first time),
+            ``recaptured``, ``lost`` (on capture) and ``last_seen`` (released, never seen again).
+        """
+        group, labels = self._grouping(by)
+        counts = self._records.counts(group[self._records.row], len(labels))
+        marked = self._marked(group, len(labels))
+        recaptured = np.vstack([np.zeros(len(labels)), counts.caught])
+        lost = np.zeros_like(marked)
+        lost[:-1] = np.maximum((marked + recaptured)[:-1] - releases(counts), 0)
+        if self._kind == "histories":
+            final = self._records.lost & (self._records.last == self.n_occasions - 1)
+            where = (group[self._records.row],)
+            lost[-1] = tally((len(labels),), where, self._records.weight * final)
+        last_seen = np.vstack([counts.last, (marked + recaptured - lost)[-1]])
+        table = labels.loc[labels.index.repeat(self.n_occasions)].reset_index(drop=True)
+        table["time"] = self.times * len(labels)
+        columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
+        return table.assign(**{name: tidy(count.T.ravel()) for name, count in columns.items()})
+
+    def __repr__(self) -> str:
+        form = {"histories": "histories", "marray": "an m-array", "counts": "counts"}[self._kind]
+        least = "at least " if self._kind == "marray" and self._newly_marked() is None else ""
+        return (
+            f"CaptureData from {form}: {least}{self.n_animals:,.10g} animals, {self.n_occasions} "
+            f"occasions ({self.times[0]} to {self.times[-1]})\n"
+            f"Variables: {listing(self.variables, 30)}"
+        )
+
+    def _repr_html_(self) -> str:
+        heading = html.escape(repr(self)).replace("\n", "<br>")
+        return f"<p>{heading}</p>{self.summary().to_html(index=False, max_rows=30)}"
+
+    @property
+    def _kind(self) -> str:
+        return self._covariates.kind
+
+    def _require(self, what: str, *kinds: str) -> None:
+        if self._kind not in kinds:
+            names = {"histories": "capture histories", "marray": "an m-array", "counts": "counts"}
+            raise DataError(
+                f"{what} needs {' or '.join(names[kind] for kind in kinds)}, and these data are "
+                f"only {names[self._kind]}."
+            )
+
+    def _grouping(self, by: By) -> tuple[Array, pd.DataFrame]:
+        """Give the group of each row of covariates, and a frame that labels the groups."""
+        names = [by] if isinstance(by, str) else list(by or [])
+        covariates, rows = self._covariates, self._records.row
+        columns, keys = {}, []
+        for name in names:
+            own = name in covariates.own_names
+            variable = covariates.own(name) if own else covariates.variable(name)
+            if variable.by_occasion or variable.key is None:
+                raise DataError(f"Cannot group by {name!r}: it changes with time.")
+            if (missing := np.asarray(pd.isna(variable.values))[variable.key[rows]]).any():
+                raise DataError(
+                    f"Cannot group by {name!r}: it is missing at "
+                    f"{covariates.place(rows[missing.argmax()])}. Give such animals a label."
+                )
+            keys.append(variable.key[rows])
+            columns[name] = variable.values
+        of_record, example = combine(keys, len(rows))
+        group = np.zeros(len(covariates.animals), dtype=np.int64)
+        group[rows] = of_record
+        labels = {
+            name: np.asarray(columns[name].take(key[example]))
+            for name, key in zip(names, keys, strict=True)
+        }
+        return group, pd.DataFrame(labels, index=range(len(example)))
+
+    @cached_property
+    def _groups(self) -> list[str]:
+        """The columns that split the animals into groups, as MARK's group columns do."""
+        covariates = self._covariates
+        if self._kind != "histories":
+            return [name for name in covariates.animals if covariates.animals[name].notna().all()]
+        parts = {name for columns in covariates.varying.values() for name in columns.values()}
+        names = []
+        for name, column in covariates.animals.items():
+            numeric = pd.api.types.is_numeric_dtype(column) and column.dtype != bool
+            if (
+                numeric
+                or name in parts
+                or name in covariates.unusable
+                or name in covariates.varying
+            ):
+                continue
+            variable = covariates.own(name)
+            assert variable.key is not None
+            used = variable.values.take(np.unique(variable.key[self._records.row]))
+            if 2 * len(used) <= self._records.weight.sum() and not pd.isna(used).any():
+                names.append(name)
+        return names
+
+    def _newly_marked(self) -> Array | None:
+        """Tell which records start with the marking of their animals, if the data say."""
+        covariates, records = self._covariates, self._records
+        if self._kind != "counts" and covariates.cohort is not None:
+            return covariates.cohort[records.row] == records.first
+        flag = covariates.animals.get("newly_marked")
+        if self._kind == "marray" and flag is not None and flag.isin([0, 1]).all():
+            return flag.to_numpy(dtype=bool)[records.row]
+        return None
+
+    def _marked(self, group: Array | None = None, n_groups: int = 1) -> Array:
+        """Count the animals marked, by (occasion, group)."""
+        records = self._records
+        if group is None:
+            group = np.zeros(len(self._covariates.animals), dtype=np.int64)
+        new, shape = self._newly_marked(), (self.n_occasions, n_groups)
+        if new is not None:
+            return tally(shape, (records.first, group[records.row]), records.weight * new)
+        fine, _ = self._grouping(self._groups)
+        part, example = combine([group[records.row], fine[records.row]], len(records))
+        parts = (self.n_occasions, len(example))
+        net = tally(parts, (records.first, part), records.weight)
+        recaptured = tally(parts, (records.last, part), records.weight * records.lost)
+        net[:-1] = np.maximum(net - recaptured, 0)[:-1]
+        return net @ np.eye(n_groups)[group[records.row[example]]]
+
+    def _saturated_loglike(self, keys: Iterable[Array]) -> float:
+        """Give ln L of the saturated model, split by the groups and by these keys of the rows."""
+        covariates, records = self._covariates, self._records
+        keys = [*keys, self._grouping(self._groups)[0]]
+        if covariates.cohort is not None:
+            keys.append(covariates.cohort)
+        group, example = combine((key[records.row] for key in keys), len(records))
+        if self._kind == "counts":
+            return saturated_counts_loglike(records.counts(group, len(example)))
+        return records.saturated_loglike(group)
+
+    def _marray_frame(self, cells: Array, labels: pd.DataFrame) -> pd.DataFrame:
+        """Lay out an array of (group, release, next capture), without its empty releases."""
+        released = cells.sum(axis=2)
+        shown = released > 0
+        shown[0, 0] |= not shown[:, 0].any()  # only this row names the first occasion
+        group, release = np.nonzero(shown)
+        later = tidy(np.triu(cells, 1)[group, release, 1:])
+        head = labels.iloc[group].reset_index(drop=True)
+        head["release"] = pd.Series(self.times).to_numpy()[release]
+        head["released"] = tidy(released[group, release])
+        return pd.concat([head, pd.DataFrame(later, columns=self.times[1:])], axis=1)

@@ -1,0 +1,91 @@
+"""Reading columns of the user's frames, with errors that name the row.
+
+A row is named by its index label. Readers of files call the index "line".
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array
+from smcjs._data.timeline import Timeline
+from smcjs._errors import DataError, listing
+
+
+def place(frame: pd.DataFrame, position: Any) -> str:
+    """Name a row."""
+    return f"{frame.index.name or 'row'} {frame.index[int(position)]}"
+
+
+def check_frame(frame: Any, *needed: Any) -> None:
+    """Refuse anything but a frame with rows, distinct column names and the needed columns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"Expected a pandas DataFrame; got {type(frame).__name__}.")
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DataError(f"Two columns are called {twice!r}. Rename one.")
+    for name in needed:
+        if name not in frame.columns:
+            raise DataError(f"There is no column {name!r}. The columns: {listing(frame.columns)}.")
+    if not len(frame):
+        raise DataError("The data have no rows.")
+
+
+def numbers(frame: pd.DataFrame, name: Any, *, signed: bool = False, blank: bool = False) -> Array:
+    """Read a column of finite numbers. Blanks, where allowed, become NaN."""
+    column = frame[name]
+    values = pd.to_numeric(column, errors="coerce").to_numpy(
+        dtype=float, na_value=np.nan, copy=True
+    )
+    bad = ~np.isfinite(values) | ((values < 0) & (not signed))
+    if blank:
+        bad &= column.notna().to_numpy()
+    if bad.any():
+        at = bad.argmax()
+        found = "is missing" if pd.isna(column.iloc[at]) else f"is '{column.iloc[at]!s:.40}'"
+        wanted = "a number" if signed else "a number, 0 or more"
+        raise DataError(f"Column {name!r} {found} at {place(frame, at)}; it must be {wanted}.")
+    return values
+
+
+def occasions_of(frame: pd.DataFrame, name: Any, timeline: Timeline) -> Array:
+    """Read a column of occasion labels as positions."""
+    position = timeline.find(frame[name])
+    if (position < 0).any():
+        at = position.argmin()
+        raise DataError(
+            f"Column {name!r} is '{frame[name].iloc[at]!s:.40}' at {place(frame, at)}, which is "
+            f"not an occasion. The occasions: {listing(timeline.labels)}. Set them with times=."
+        )
+    return position
+
+
+def as_values(column: pd.Series) -> Any:
+    """Give a column as a NumPy array of numbers, or else as a Categorical."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    if column.dtype == object:
+        kind = pd.api.types.infer_dtype(column)
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+            column = column.astype("Float64")
+    if pd.api.types.is_numeric_dtype(column):
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bi":
+            # Narrow integers would overflow unnoticed in a term such as I(x**2).
+            return column.to_numpy(dtype=bool if column.dtype.kind == "b" else np.int64)
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = pd.factorize(column)
+    texts = pd.Categorical([str(value) if str(value).strip() else None for value in distinct])
+    return texts.take(codes, allow_fill=True)
+
+
+def as_codes(values: Any) -> tuple[Array, Any]:
+    """Give each value's place among the sorted distinct values, and those. Missing comes last."""
+    if isinstance(values, pd.Categorical):
+        codes = np.where(values.codes < 0, len(values.categories), values.codes).astype(np.int64)
+        distinct = np.append(np.arange(len(values.categories)), -1)
+        return codes, pd.Categorical.from_codes(distinct, dtype=values.dtype)
+    if values.dtype.kind == "f":
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes, distinct
+    return pd.factorize(values, sort=True)

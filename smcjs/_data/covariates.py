@@ -1,0 +1,239 @@
+"""The variables that formulas can use: the user's columns, and the built-in ones."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array, combine
+from smcjs._data.columns import as_codes, as_values, check_frame, numbers, place
+from smcjs._data.timeline import Timeline, as_label
+from smcjs._errors import DataError, listing
+
+BUILT_IN = ("time", "Time", "age", "Age", "cohort", "Cohort", "trap")
+OWN, BUILT = "own_", "builtin_"  # prefixes that settle a clash of names
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A table of values by key and occasion, flattened with the key running fastest."""
+
+    values: Any  # a NumPy array or a Categorical
+    key: Array | None = None  # of each row of the data; None if all animals are alike
+    by_occasion: bool = False
+    by_release: bool = False  # the key is the latest release, and the table is by interval
+    n_keys: int = 1
+    factor: bool = False  # a factor even if its labels are numbers
+    individual: bool = False  # one of the user's animal columns
+
+    def take(self, key: Array | None, interval: Array, shift: int) -> Any:
+        """Read cells. `shift` is 0 at the start of the interval and 1 at its end."""
+        position = np.zeros(len(interval), dtype=np.int64) if key is None else key
+        if self.by_occasion:
+            position = position + (interval + (0 if self.by_release else shift)) * self.n_keys
+        return self.values.take(position)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """All that is known of the rows of the data and of the occasions."""
+
+    timeline: Timeline
+    animals: pd.DataFrame
+    kind: str  # "histories", "marray" or "counts"
+    cohort: Array | None  # occasion of marking of each row
+    initial_age: Array
+    occasions: pd.DataFrame | None = None
+    unlooked: Array | None = None  # (rows, occasions): the dots
+    unusable: dict[str, str] = field(default_factory=dict)  # column -> why
+    source: str = ""  # the file that the rows came from
+    _read: dict[str, Variable] = field(default_factory=dict, init=False, repr=False)
+
+    def place(self, row: Any) -> str:
+        """Name a row of the user's data."""
+        return place(self.animals, row) + (f" of {self.source}" if self.source else "")
+
+    @cached_property
+    def varying(self) -> dict[str, dict[int, str]]:
+        """The time-varying covariates: their column for each occasion that has one."""
+        found: dict[str, dict[int, str]] = {}
+        labels = {str(label): t for t, label in enumerate(self.timeline.labels)}
+        for name in self.animals.columns:
+            for cut in range(1, len(name)):
+                if name[cut:] in labels:
+                    found.setdefault(name[:cut].rstrip("_."), {})[labels[name[cut:]]] = name
+        return {
+            stem: columns
+            for stem, columns in found.items()
+            if len(columns) > 1 and stem and not (stem[-1].isdigit() and stem[:-1] in found)
+        }
+
+    @cached_property
+    def _occasion_keys(self) -> list[str]:
+        columns = [] if self.occasions is None else self.occasions.columns.drop("time")
+        return [name for name in columns if name in self.animals.columns or name == "cohort"]
+
+    @cached_property
+    def own_names(self) -> list[str]:
+        """The variables that the user supplied."""
+        columns = [] if self.occasions is None else self.occasions.columns.drop("time")
+        by_occasion = [name for name in columns if name not in self._occasion_keys]
+        return list(dict.fromkeys([*self.animals.columns, *self.varying, *by_occasion]))
+
+    @cached_property
+    def built_in_names(self) -> list[str]:
+        """The built-in variables that these data can supply."""
+        by_cohort = ["age", "Age", "cohort", "Cohort"] if self.cohort is not None else []
+        return ["time", "Time", *by_cohort, *(["trap"] if self.kind != "counts" else [])]
+
+    def knows(self, name: str) -> bool:
+        """Tell whether a name is meant as a variable, usable or not."""
+        return (
+            name in self.own_names
+            or name.removeprefix(BUILT) in BUILT_IN
+            or (name.removeprefix(OWN) in BUILT_IN and name.removeprefix(OWN) in self.own_names)
+        )
+
+    def variable(self, name: str) -> Variable:
+        """Look a variable up by the name that a formula gives it."""
+        if name not in self._read:
+            self._read[name] = self._look_up(name)
+        return self._read[name]
+
+    def _look_up(self, name: str) -> Variable:
+        if not self.knows(name):
+            known = list(dict.fromkeys([*self.built_in_names, *self.own_names]))
+            close = difflib.get_close_matches(name, known, 1)
+            raise DataError(
+                f"Unknown variable {name!r}.{f' Did you mean {close[0]!r}?' if close else ''} "
+                f"The data know: {listing(known, 60)}."
+            )
+        if name in self.own_names:
+            if name in BUILT_IN:
+                raise DataError(
+                    f"{name!r} is both a column of your data and a built-in variable. Write "
+                    f"{OWN}{name} for yours or {BUILT}{name} for the built-in one, or rename "
+                    "your column."
+                )
+            return self.own(name)
+        if name.startswith(OWN):
+            return self.own(name.removeprefix(OWN))
+        return self._built_in(name.removeprefix(BUILT))
+
+    def own(self, name: str) -> Variable:
+        """Look up one of the user's variables."""
+        if name in self.unusable:
+            raise DataError(self.unusable[name])
+        by_occasion = self.occasions is not None and name in self.occasions.columns
+        if name in self.varying:
+            if name in self.animals.columns or by_occasion:
+                raise DataError(
+                    f"{name!r} is both a column and the time-varying covariate made of "
+                    f"{listing(self.varying[name].values(), 3)}. Rename one of them."
+                )
+            return self._time_varying(name)
+        if name not in self.animals.columns:
+            return self._by_occasion(name)
+        key, values = as_codes(as_values(self.animals[name]))
+        return Variable(values, key, n_keys=len(values), individual=True)
+
+    def _time_varying(self, name: str) -> Variable:
+        n, columns = len(self.animals), self.varying[name]
+        parts = {t: as_values(self.animals[column]) for t, column in columns.items()}
+        filled = {t: part for t, part in parts.items() if not pd.isna(part).all()}
+        text = [columns[t] for t, part in filled.items() if isinstance(part, pd.Categorical)]
+        if 0 < len(text) < len(filled):
+            raise DataError(
+                f"The columns of {name!r} mix numbers and text ({text[0]!r} is text). "
+                "Leave a missing value empty."
+            )
+        table = np.full((len(self.timeline), n), np.nan, dtype=object if text else float)
+        for t, part in filled.items():
+            table[t] = part
+        values = as_values(pd.Series(table.ravel(), copy=False))
+        return Variable(values, np.arange(n), True, n_keys=n, individual=True)
+
+    def _by_occasion(self, name: str) -> Variable:
+        frame, n = self.occasions, len(self.animals)
+        assert frame is not None
+        keys = [
+            self.own(key) if key in self.animals.columns else self._built_in(key)
+            for key in self._occasion_keys
+        ]
+        key, example = combine((v.key for v in keys if v.key is not None), n)
+        groups = {
+            tuple(as_label(v.values[v.key[row]]) for v in keys if v.key is not None): g
+            for g, row in enumerate(example)
+        }
+        source = np.full((len(self.timeline), len(example)), -1)
+        labels = frame[self._occasion_keys].to_numpy(dtype=object)
+        for position, t in enumerate(self.timeline.find(frame["time"])):
+            g = groups.get(tuple(map(as_label, labels[position])))
+            if t >= 0 and g is not None:
+                source[t, g] = position
+        values = pd.api.extensions.take(as_values(frame[name]), source.ravel(), allow_fill=True)
+        values = as_values(pd.Series(values))
+        return Variable(values, key if keys else None, True, n_keys=len(example))
+
+    def _built_in(self, name: str) -> Variable:
+        if name not in self.built_in_names:
+            raise DataError(
+                "Counts do not say when each animal was last released, so they have no 'trap'. "
+                "Use histories or an m-array."
+                if name == "trap"
+                else f"These data pool the cohorts, so they have no {name!r}. Use histories, or "
+                "give a table for each cohort, with a 'cohort' column."
+            )
+        k, factor = len(self.timeline), name[0].islower()
+        values = self.timeline.values() if factor else self.timeline.elapsed
+        if name == "trap":
+            return Variable(np.eye(k, dtype=np.int64).ravel(), None, True, True, n_keys=k)
+        if name in ("time", "Time"):
+            return Variable(values, by_occasion=True, factor=factor)
+        assert self.cohort is not None
+        if name in ("cohort", "Cohort"):
+            return Variable(values, self.cohort, n_keys=k, factor=factor)
+        key, row = combine([self.cohort, as_codes(self.initial_age)[0]], len(self.cohort))
+        elapsed = np.concatenate([[0.0], np.cumsum(self.timeline.intervals)])
+        ages = elapsed[:, None] - elapsed[self.cohort[row]] + self.initial_age[row]
+        return Variable(np.round(ages, 9).ravel(), key, True, n_keys=len(row), factor=factor)
+
+
+def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -> Any:
+    """Check and copy the frame of occasion covariates."""
+    if occasions is None:
+        return None
+    try:
+        check_frame(occasions, "time")
+    except (DataError, TypeError) as error:
+        raise type(error)(f"occasions: {error}") from None
+    frame = occasions.rename(columns=str).copy()
+    if (timeline.find(frame["time"]) < 0).all():
+        raise DataError(
+            f"No 'time' in occasions ({listing(frame['time'].unique(), 5)}) is an occasion of the "
+            f"data ({listing(timeline.labels, 5)}). Label the data's occasions with times=."
+        )
+    keys = [name for name in frame if name in ("time", "cohort") or name in animals.columns]
+    if (twice := frame[keys].map(as_label).duplicated().to_numpy()).any():
+        raise DataError(
+            f"occasions has a second row for the same {' and '.join(keys)} at "
+            f"{place(frame, twice.argmax())}. Give one row for each, and name any group column as "
+            "it is named in the data."
+        )
+    return frame
+
+
+def check_initial_age(initial_age: Any, frame: pd.DataFrame) -> Array:
+    """Give each row's age at marking: a number, or the name of a column."""
+    if isinstance(initial_age, str):
+        check_frame(frame, initial_age)
+        return numbers(frame, initial_age, blank=True)
+    age = 0.0 if initial_age is None else initial_age
+    if not isinstance(age, int | float | np.number) or not 0 <= age < np.inf:
+        raise DataError(f"initial_age must be a column name or a number from 0; got {age!r:.60}.")
+    return np.full(len(frame), float(age))

@@ -1,0 +1,107 @@
+"""The occasions of a study: their labels, and the time between them."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array
+from smcjs._errors import DataError, listing
+
+MAX_OCCASIONS = 2000
+
+
+def as_label(value: Any) -> Any:
+    """Give 1981, 1981.0 and "1981" as one label; leave other text as it is."""
+    if isinstance(value, str):
+        try:
+            number = float(value) if "_" not in value else np.nan
+        except ValueError:
+            number = np.nan
+        return as_label(number) if np.isfinite(number) else value.strip()
+    if isinstance(value, Real):
+        number = round(float(value), 9)
+        return int(number) if number.is_integer() else number
+    if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Occasion labels and interval lengths."""
+
+    labels: tuple[Any, ...]
+    intervals: Array
+
+    @classmethod
+    def build(cls, k: int, times: Iterable[Any] | None, intervals: Any) -> Timeline:
+        """Check the user's `times` and `intervals` against the k occasions of the data."""
+        if k < 2:
+            raise DataError(f"The data have {k} occasion; survival needs at least 2.")
+        if k > MAX_OCCASIONS:
+            raise DataError(
+                f"The data have {k:,} occasions; the limit is {MAX_OCCASIONS:,}. "
+                "Pool captures into longer occasions."
+            )
+        given = list(range(1, k + 1) if times is None else times)
+        labels = [as_label(time) for time in given]
+        if len(labels) != k:
+            raise DataError(f"times has {len(labels)} labels, but the data have {k} occasions.")
+        if len(set(labels)) < k or pd.isna(pd.Series(given)).any():
+            raise DataError(f"times needs a different label for each occasion: {listing(labels)}.")
+        numeric = all(isinstance(label, Real) for label in labels)
+        if intervals is not None:
+            return cls(tuple(labels), _check_intervals(intervals, k))
+        if any(isinstance(time, datetime.date | np.datetime64) for time in given):
+            raise DataError(
+                "times holds dates, which do not say whether survival is per day or per year. "
+                "Give intervals too, in the unit that you want."
+            )
+        lengths = np.round(np.diff(np.array(labels, dtype=float)), 9) if numeric else np.ones(k - 1)
+        if not np.all((lengths > 0) & np.isfinite(lengths)):
+            raise DataError(f"times must increase, or intervals be given: {listing(labels)}.")
+        return cls(tuple(labels), lengths)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def elapsed(self) -> Array:
+        """Time from the first occasion to each occasion."""
+        return np.round(np.concatenate([[0.0], np.cumsum(self.intervals)]), 9)
+
+    def values(self) -> Any:
+        """Give the labels as numbers if they all are, and otherwise as an ordered factor."""
+        if all(isinstance(label, Real) for label in self.labels):
+            return np.array(self.labels)
+        texts = [str(label) for label in self.labels]
+        return pd.Categorical(texts, categories=texts, ordered=True)
+
+    def find(self, values: Any) -> Array:
+        """Give the occasion that each value labels, or -1."""
+        codes, distinct = pd.factorize(pd.Series(values))
+        position = {label: i for i, label in enumerate(self.labels)}
+        return np.array([*(position.get(as_label(value), -1) for value in distinct), -1])[codes]
+
+
+def _check_intervals(intervals: Any, k: int) -> Array:
+    try:
+        lengths = np.array(intervals if np.isscalar(intervals) else list(intervals), dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"intervals must be numbers; got {intervals!r:.80}.") from None
+    if lengths.ndim == 0:
+        lengths = np.full(k - 1, lengths)
+    if lengths.shape != (k - 1,):
+        raise DataError(
+            f"intervals has {lengths.size} lengths, but {k} occasions have {k - 1} intervals."
+        )
+    if not np.all(np.isfinite(lengths) & (lengths > 0)):
+        raise DataError(f"intervals must all be positive: {listing(lengths)}.")
+    return lengths

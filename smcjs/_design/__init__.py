@@ -1,0 +1,1 @@
+"""From formulas and variables to the coded arrays of the core."""

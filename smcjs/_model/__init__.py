@@ -1,0 +1,1 @@
+"""Models and their results, in the manner of statsmodels."""
