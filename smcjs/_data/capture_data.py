@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import html
+import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +14,11 @@ import pandas as pd
 
 from smcjs._core.arrays import Array, combine, tally, tidy
 from smcjs._core.records import Records, releases, saturated_counts_loglike
-from smcjs._data import tables
+from smcjs._data import export, tables
 from smcjs._data.columns import check_frame, place
 from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
+from smcjs._data.dates import Period
+from smcjs._data.events import parse_events
 from smcjs._data.histories import parse_frequencies, parse_histories
 from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, DataWarning, listing, warn
@@ -94,6 +98,60 @@ class CaptureData:
         used = records if kept.all() else records.take(np.flatnonzero(kept))
         parsed = (timeline, used, animals, records.first)
         return cls._assemble("histories", parsed, occasions, initial_age, unlooked)
+
+    @classmethod
+    def from_events(
+        cls,
+        frame: pd.DataFrame,
+        id: str = "id",
+        time: str = "time",
+        *,
+        lost: str | None = None,
+        period: Period | None = None,
+        dayfirst: bool | None = None,
+        times: Iterable[Any] | None = None,
+        intervals: float | Iterable[float] | None = None,
+        occasions: pd.DataFrame | None = None,
+        initial_age: float | str | None = None,
+    ) -> CaptureData:
+        """Take one row for each capture. Repeats within an occasion count once.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A column with one value for each animal, missing values aside, is a covariate. One
+            that differs between an animal's rows is an error only if a formula uses it.
+        id, time : str
+            The columns that name the animal, and the occasion or date.
+        lost : str, optional
+            A column that is 1, True or "yes" where the animal was not released.
+        period : str, tuple or dict, optional
+            How dates form occasions: ``"year"``, ``"month"`` or ``"day"``, which is then the unit
+            of survival; a yearly season such as ``("11-01", "03-31")``, labelled by the year in
+            which it starts; or a dict from each occasion's label to its first and last day.
+            Captures outside the seasons are left out with a warning.
+        dayfirst : bool, optional
+            Whether 01/02/2003 is in February. Needed only if the dates leave it open.
+        times : sequence, optional
+            The occasions in order; by default, those on which an animal was caught.
+        intervals : float or sequence, optional
+            The time between occasions; by default the gaps between them.
+        occasions, initial_age
+            As in `from_histories`.
+
+        Returns
+        -------
+        CaptureData
+        """
+        supplied = list(occasions.columns) if isinstance(occasions, pd.DataFrame) else []
+        timeline, records, animals, unusable = parse_events(
+            frame, id, time, lost, period, dayfirst, times, intervals, supplied
+        )
+        if isinstance(initial_age, str) and initial_age in unusable:
+            raise DataError(f"initial_age is the age at first capture. {unusable[initial_age]}")
+        parsed = (timeline, records, animals, records.first)
+        data = cls._assemble("histories", parsed, occasions, initial_age)
+        return cls(records, replace(data._covariates, unusable=unusable))
 
     @classmethod
     def from_marray(
@@ -249,6 +307,38 @@ class CaptureData:
         table["time"] = self.times * len(labels)
         columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
         return table.assign(**{name: tidy(count.T.ravel()) for name, count in columns.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the data as a table, in the layout that their constructor takes.
+
+        Returns
+        -------
+        DataFrame
+            For histories and events: ``ch``, ``freq`` (negative for losses on capture) and the
+            covariates. Otherwise the table for `from_marray` or `from_counts`. It does not hold
+            `times`, `intervals`, `occasions` or `initial_age`: pass those again.
+        """
+        return export.to_frame(self)
+
+    def to_inp(self, path: str | os.PathLike[str]) -> None:
+        """Write capture histories as an input file for Program MARK.
+
+        Factors become group columns. Text that cannot form groups, such as ring numbers, is
+        coded 1, 2, ... MARK holds no names, times, intervals, initial ages or occasion
+        covariates, so these go in a comment, from which `smcjs.read` restores them.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing one is replaced.
+
+        Warns
+        -----
+        DataWarning
+            If a covariate has missing values, which MARK cannot use, or is left out because no
+            formula could use it.
+        """
+        export.to_inp(self, path)
 
     def __repr__(self) -> str:
         form = {"histories": "histories", "marray": "an m-array", "counts": "counts"}[self._kind]

@@ -1,5 +1,6 @@
 """Checking and parsing capture histories."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,10 @@ COUNT_NAMES = frozenset(
     | {"n_animals", "n_ind", "n_individuals", "individuals", "animals", "total", "sample_size"}
 )
 _AS_TEXT = "Read the column as text, for example pd.read_csv(path, dtype=str), or use smcjs.read."
+_FROM_ORIGINAL = (
+    "A spreadsheet does that: format the column as text, then enter or import the histories again."
+)
+SPREADSHEET_NUMBER = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 
 
 def parse_histories(frame: pd.DataFrame, ch: Any) -> tuple[Array, Array | None]:
@@ -47,11 +52,12 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
     if codes.min() < 0:
         raise DataError(f"The history is missing at {where(-1)}. Fill it in or remove the row.")
     texts = distinct.tolist()
+    as_text = _FROM_ORIGINAL if frame.index.name == "line" else _AS_TEXT
     if pd.api.types.infer_dtype(texts) != "string":
         at = next(i for i, text in enumerate(texts) if not isinstance(text, str))
         raise DataError(
             f"The history at {where(at)} is the number {texts[at]}, not text, so leading zeros "
-            f"have been lost. {_AS_TEXT}"
+            f"have been lost. {as_text}"
         )
     joined = "".join(texts)
     if joined.strip("01."):
@@ -60,15 +66,22 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
     lengths = np.fromiter(map(len, texts), dtype=np.int64, count=len(texts))
     symbols = np.frombuffer(joined.encode("ascii", "replace"), dtype=np.uint8)
     bad = (symbols != ord("0")) & (symbols != ord("1")) & (symbols != ord("."))
+    at = int(np.searchsorted(np.cumsum(lengths), bad.argmax(), side="right")) if bad.any() else 0
+    if SPREADSHEET_NUMBER.fullmatch(texts[at]) or all(
+        text.startswith("1") and text.endswith(".0") and text.count(".") == 1 for text in texts
+    ):
+        raise DataError(
+            f"The history {texts[at]!r:.60} at {where(at)} has been turned into a number, so "
+            f"captures or leading zeros may have been lost. {as_text}"
+        )
     if bad.any():
-        at = int(np.searchsorted(np.cumsum(lengths), bad.argmax(), side="right"))
         raise _bad_symbol(joined[bad.argmax()], f"The history {texts[at]!r:.60} at {where(at)}")
     if lengths.min() != lengths.max():
         stripped = not any(text.startswith("0") and len(text) > 1 for text in texts)
         usual = lengths.max() if stripped else np.bincount(lengths[codes]).argmax()
         at = int((lengths != usual).argmax())
         remedy = (
-            f"None starts with 0, so leading zeros seem to have been lost. {_AS_TEXT}"
+            f"None starts with 0, so leading zeros seem to have been lost. {as_text}"
             if stripped
             else "Every history needs one character for each occasion."
         )

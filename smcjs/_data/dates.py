@@ -1,0 +1,196 @@
+"""Reading dates as people write them, and binning them into occasions."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array
+from smcjs._data.timeline import as_label
+from smcjs._errors import DataError
+
+Period = str | tuple[str, str] | Mapping[Any, tuple[Any, Any]]
+UNITS = {"year": "Y", "month": "M", "day": "D"}
+PERIODS = (
+    "period='year', 'month' or 'day', a yearly season such as period=('11-01', '03-31'), or "
+    "a dict from each occasion to its first and last day"
+)
+
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:n]: m for m, name in enumerate(_NAMES.split(), 1) for n in (3, 4, 9)}
+_CLOCK = re.compile(
+    r"[T ,]+\d{1,2}[:h]\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-][\d:]+)?$", re.I
+)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?|[a-z]{3,9})(?:[-/. ](\d\d?))?")
+_COMPACT = re.compile(r"((?:1[89]|20)\d\d)(\d\d)(\d\d)?")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|\d\d)")
+_DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]*([a-z]{3,9})[-/., ]*(\d{4}|\d\d)")
+_NAME_DAY = re.compile(r"([a-z]{3,9})[-/. ]*(?:(\d\d?)(?:st|nd|rd|th)?[-/., ]+)?(\d{4})")
+
+
+def looks_like_date(value: Any) -> bool:
+    """Tell whether a value is a date, or a number that stands for one (20010513, 37024)."""
+    label = as_label(value)
+    if isinstance(label, Real) and 20_000 < float(label) < 60_000:
+        return True
+    return any(_readings(_CLOCK.sub("", str(label)), whole=False))
+
+
+def bin_dates(
+    values: Iterable[Any], period: Period, dayfirst: bool | None, where: Callable[[int], str]
+) -> list[Any]:
+    """Give the label of each date's occasion, or None for a date outside the seasons.
+
+    `where` names the place of a value, given its position.
+    """
+    codes, distinct = pd.factorize(pd.Series([_CLOCK.sub("", str(as_label(v))) for v in values]))
+    texts = distinct.tolist()
+
+    def name(at: Any) -> str:
+        return f"{texts[at]!r:.40} at {where(int((codes == at).argmax()))}"
+
+    assign = _binner(period)
+    whole = period not in ("year", "month")
+    both = np.array([_readings(text, whole) for text in texts], dtype="datetime64[D]")
+    bad = np.isnat(both)
+    if bad.all(axis=1).any():
+        at = bad.all(axis=1).argmax()
+        raise DataError(f"{name(at)} is not a {'full ' * whole}date. {_advice(texts[at])}")
+    if dayfirst is not None:
+        orders = [0 if dayfirst else 1]
+        if bad[:, orders[0]].any():
+            raise DataError(
+                f"{name(bad[:, orders[0]].argmax())} is not a date with dayfirst={dayfirst}."
+            )
+    else:
+        for at, text in enumerate(texts):
+            if (match := _YEAR_LAST.fullmatch(text)) and len(match[3]) == 2:
+                raise DataError(
+                    f"{name(at)} does not show which number is the year. If it is the last, pass "
+                    "dayfirst=True or dayfirst=False; if not, write years with four digits."
+                )
+        orders = [order for order in (0, 1) if not bad[:, order].any()]
+        if not orders:
+            raise DataError(
+                f"{name(bad[:, 1].argmax())} has the day first, but {name(bad[:, 0].argmax())} "
+                "has the month first. Write all dates one way, best as 2001-05-13."
+            )
+    labels, other = assign(both[:, orders[0]]), assign(both[:, orders[-1]])
+    if labels != other:
+        at = next(i for i, label in enumerate(labels) if label != other[i])
+        raise DataError(
+            f"{name(at)} may be {both[at, 0]} or {both[at, 1]}. Pass dayfirst=True if the day "
+            "comes first, or dayfirst=False if the month does."
+        )
+    return [labels[code] for code in codes]
+
+
+def gaps(labels: list[Any], period: str) -> Array:
+    """Count the months or days between occasions labelled as `bin_dates` labels them."""
+    pattern = r"\d{4}-\d\d" + ("-\\d\\d" if period == "day" else "")
+    for label in labels:
+        if not re.fullmatch(pattern, str(label)) or not looks_like_date(label):
+            example = "2001-05-13" if period == "day" else "2001-05"
+            raise DataError(f"With period={period!r}, write times= like {example!r}: {label!r}.")
+    lengths = np.diff(np.array(labels, dtype=f"datetime64[{UNITS[period]}]")).astype(float)
+    if (lengths <= 0).any():
+        raise DataError("List times= from the earliest to the latest, each once.")
+    return lengths
+
+
+def _advice(text: str) -> str:
+    if re.fullmatch(r"\d{5}(\.\d+)?", text):
+        return "It looks like a spreadsheet's day number: format the column as dates, and save."
+    if re.fullmatch(r"\d{1,4}", text):
+        return "If the column already holds the occasions, leave out period=."
+    return "Write it like 2001-05-13."
+
+
+def _readings(text: str, whole: bool) -> tuple[datetime.date | None, datetime.date | None]:
+    """Read a date with the day first, and with the month first. `whole` demands a day."""
+    text = text.lower()
+    if match := _YEAR_LAST.fullmatch(text):
+        return _date(match[3], match[2], match[1]), _date(match[3], match[1], match[2])
+    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
+        year, month, day = match.groups()
+    elif match := _DAY_NAME.fullmatch(text):
+        day, month, year = match.groups()
+    elif match := _NAME_DAY.fullmatch(text):
+        month, day, year = match.groups()
+    else:
+        return None, None
+    date = None if whole and day is None else _date(year, month, day or "1")
+    return date, date
+
+
+def _date(year: str, month: str, day: str) -> datetime.date | None:
+    number = int(year)
+    if len(year) == 2:  # no capture lies in the future
+        number += 2000 if 2000 + number <= datetime.date.today().year else 1900
+    try:
+        return datetime.date(number, _MONTHS.get(month) or int(month), int(day))
+    except ValueError:
+        return None
+
+
+def _binner(period: Any) -> Callable[[Array], list[Any]]:
+    if isinstance(period, str) and period in UNITS:
+        unit = f"datetime64[{UNITS[period]}]"
+        return lambda days: [as_label(str(day)) for day in days.astype(unit)]
+    if isinstance(period, Mapping) and period:
+        return _named_seasons(period)
+    if isinstance(period, tuple | list) and len(period) == 2:
+        return _yearly_season(*map(_day_of_year, period))
+    raise DataError(f"Pass {PERIODS}; got {period!r:.60}.")
+
+
+def _day_of_year(text: Any) -> int:
+    match = re.fullmatch(r"(0[1-9]|1[0-2])-(\d\d)", str(text))
+    if not match or not 0 < int(match[2]) <= calendar.monthrange(2000, int(match[1]))[1]:
+        raise DataError(f"period= needs month and day, like '11-01'; got {text!r:.40}.")
+    return 100 * int(match[1]) + int(match[2])
+
+
+def _yearly_season(start: int, end: int) -> Callable[[Array], list[Any]]:
+    """Label a season by the year in which it starts."""
+
+    def label(day: datetime.date) -> int | None:
+        at = 100 * day.month + day.day
+        inside = start <= at <= end if start <= end else not end < at < start
+        return day.year - (at < start) if inside else None
+
+    return lambda days: [label(day) for day in days.tolist()]
+
+
+def _named_seasons(seasons: Mapping[Any, Any]) -> Callable[[Array], list[Any]]:
+    labels, spans = [as_label(label) for label in seasons], []
+    for label, span in seasons.items():
+        pair = span if isinstance(span, tuple | list) else ()
+        ends = [_readings(_CLOCK.sub("", str(as_label(day))), whole=True) for day in pair]
+        days = [one for one, other in ends if one is not None and one == other]
+        if len(pair) != 2 or len(days) != 2 or days[0] > days[1]:
+            raise DataError(
+                f"Season {label!r} of period= needs its first and last day, like "
+                f"('2001-05-01', '2001-06-30'); got {span!r:.60}."
+            )
+        spans.append(days)
+    for (before, after), label in zip(pairwise(spans), labels[1:], strict=True):
+        if after[0] <= before[1]:
+            raise DataError(
+                f"Season {label!r} of period= starts before the one before it ends. List the "
+                "seasons in order, without overlap."
+            )
+    starts, stops = np.array(spans, dtype="datetime64[D]").T
+
+    def assign(days: Array) -> list[Any]:
+        season = np.searchsorted(starts, days, side="right") - 1
+        inside = (season >= 0) & (days <= stops[season])
+        return [labels[s] if kept else None for s, kept in zip(season, inside, strict=True)]
+
+    return assign

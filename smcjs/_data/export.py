@@ -1,0 +1,186 @@
+"""Giving capture data back as a frame, or as a MARK input file."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array, combine, tidy
+from smcjs._data.columns import as_codes, as_values
+from smcjs._data.inp_comment import Description
+from smcjs._errors import DataError, DataWarning, listing, warn
+
+if TYPE_CHECKING:
+    from smcjs._data.capture_data import CaptureData
+
+MAX_GROUP_COLUMNS = 200
+
+
+def to_frame(data: CaptureData) -> pd.DataFrame:
+    """Lay the data out as their constructor takes them."""
+    animals = data._covariates.animals
+    if doubtful := [name for name in animals if name in data._covariates.unusable]:
+        warn(
+            f"Check {listing(map(repr, doubtful))} before use. Values that differ between an "
+            "animal's rows are left empty, and columns with unreadable numbers are text.",
+            DataWarning,
+        )
+    if data._kind != "histories":
+        return _table(data)
+    if clash := [name for name in ("ch", "freq") if name in animals]:
+        renamed = {name: f"own_{name}" for name in clash}
+        warn(f"Your {listing(clash)} is exported as {listing(renamed.values())}.", DataWarning)
+        animals = animals.rename(columns=renamed)
+    head = pd.DataFrame({"ch": _histories(data), "freq": _frequencies(data)})
+    return pd.concat([head, animals.iloc[data._records.row].reset_index(drop=True)], axis=1)
+
+
+def to_inp(data: CaptureData, path: str | os.PathLike[str]) -> None:
+    """Write histories, group counts and covariates, under a comment that describes them."""
+    data._require("A MARK input file", "histories")
+    covariates, rows = data._covariates, data._records.row
+    if unusable := [name for name in covariates.unusable if name in covariates.own_names]:
+        warn(
+            f"{listing(map(repr, unusable))} cannot be used as given, and will not be in the "
+            f"file. {covariates.unusable[unusable[0]]}",
+            DataWarning,
+        )
+    values, levels = _encode(covariates.animals.drop(columns=unusable, errors="ignore"))
+    values = {name: column[rows] for name, column in values.items()}
+    factors: list[str] = []
+    for name in data._groups:
+        keys = (values[factor] for factor in [name, *factors[::-1]])
+        if len(combine(keys, len(rows))[1]) <= MAX_GROUP_COLUMNS:
+            factors.append(name)
+    group, example = combine((values[name] for name in factors[::-1]), len(rows))
+    others = [name for name in values if name not in factors]
+    occasions, occasion_levels = _occasions(data, unusable)
+    description = Description(
+        times=data.times,
+        intervals=data.intervals,
+        initial_age=_initial_age(data),
+        groups=[{name: levels[name][values[name][at]] for name in factors} for at in example],
+        covariates=others,
+        levels=levels,
+        occasions=occasions,
+        occasion_levels=occasion_levels,
+    )
+    columns, incomplete = [], []
+    for name in others:
+        column = values[name]
+        if name in levels:
+            column = np.where(column < 0, np.nan, column + 1)
+        if not np.isfinite(column).all():
+            incomplete.append(name)
+        columns.append(_texts(column, whole=name in levels))
+    if incomplete:
+        warn(
+            f"The missing values of {listing(map(repr, incomplete))} are written as '.'. "
+            "smcjs.read takes them back, but MARK needs a number: fill them in for MARK.",
+            DataWarning,
+        )
+    counts = [
+        f"{'0 ' * g}{count}{' 0' * (len(example) - g - 1)}"
+        for g, count in zip(group.tolist(), _texts(_frequencies(data)), strict=True)
+    ]
+    comment = description.as_comment()
+    with open(path, "w", encoding="ascii", newline="\r\n") as file:
+        file.write(comment)
+        lines = zip(_histories(data), counts, *columns, strict=True)
+        file.writelines(" ".join(cells) + ";\n" for cells in lines)
+
+
+def _histories(data: CaptureData) -> list[str]:
+    records, unlooked, k = data._records, data._covariates.unlooked, data.n_occasions
+    symbols = np.full((len(records), k), ord("0"), dtype=np.uint8)
+    if unlooked is not None:
+        symbols[unlooked[records.row]] = ord(".")
+    symbols[records.events()] = ord("1")
+    text = symbols.tobytes().decode("ascii")
+    return [text[start : start + k] for start in range(0, len(text), k)]
+
+
+def _frequencies(data: CaptureData) -> Array:
+    signed = np.where(data._records.lost, -1, 1) * data._records.weight
+    exact = (signed == np.rint(signed)).all() and np.abs(signed).max() < 2**53
+    return signed.astype(np.int64) if exact else signed
+
+
+def _texts(column: Array, whole: bool = False) -> Array:
+    """Write numbers so that they read back exactly."""
+    codes, distinct = pd.factorize(column)
+    texts = [repr(int(x) if whole else x) if np.isfinite(x) else "." for x in distinct.tolist()]
+    return np.array([*texts, "."], dtype=object)[codes]
+
+
+def _encode(frame: pd.DataFrame) -> tuple[dict[str, Array], dict[str, list[Any]]]:
+    """Give every column as numbers, and the levels of those that are factors (-1 is missing)."""
+    values, levels = {}, {}
+    for name in frame:
+        column = as_values(frame[name])
+        if isinstance(column, pd.Categorical):
+            levels[name] = [
+                level if isinstance(level, str | int | float) else str(level)
+                for level in column.categories.tolist()
+            ]
+            column = column.codes.astype(np.int64)
+        elif column.dtype == bool:
+            levels[name], column = [False, True], column.astype(np.int64)
+        values[name] = column
+    return values, levels
+
+
+def _occasions(data: CaptureData, unusable: list[str]) -> tuple[Any, dict[str, list[Any]]]:
+    frame, timeline = data._covariates.occasions, data._covariates.timeline
+    if frame is None:
+        return None, {}
+    if keys := [name for name in unusable if name in frame and name in data._covariates.animals]:
+        raise DataError(data._covariates.unusable[keys[0]])
+    position = timeline.find(frame["time"])
+    values, levels = _encode(
+        frame[position >= 0].drop(columns=["time", *unusable], errors="ignore")
+    )
+    table = {"time": [timeline.labels[t] for t in position[position >= 0]]}
+    for name, column in values.items():
+        if name in levels:
+            table[name] = [levels[name][code] if code >= 0 else None for code in column]
+        else:
+            table[name] = [x if np.isfinite(x) else None for x in column.tolist()]
+    return table, levels
+
+
+def _initial_age(data: CaptureData) -> float | str:
+    ages, animals = data._covariates.initial_age, data._covariates.animals
+    if (ages == ages[0]).all():
+        return float(ages[0])
+    for name in animals:
+        column = pd.to_numeric(animals[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        if np.array_equal(column, ages, equal_nan=True):
+            return str(name)
+    raise DataError("The initial ages are in no column of the data, so they cannot be written.")
+
+
+def _table(data: CaptureData) -> pd.DataFrame:
+    """Lay out an m-array or counts, split by every column and by cohort."""
+    covariates, records, k = data._covariates, data._records, data.n_occasions
+    animals, cohort = covariates.animals, covariates.cohort
+    keys = [as_codes(as_values(animals[name]))[0] for name in animals]
+    keys += [] if cohort is None else [cohort]
+    group, example = combine((key[records.row] for key in keys), len(records))
+    labels = animals.iloc[records.row[example]].reset_index(drop=True)
+    if cohort is not None:
+        labels["cohort"] = [data.times[t] for t in cohort[records.row[example]]]
+    n = len(labels)
+    if data._kind == "marray":
+        return data._marray_frame(records.marray(group, n), labels)
+    of_row = np.zeros(len(animals), dtype=np.int64)
+    of_row[records.row] = group
+    counts, marked = records.counts(group, n), data._marked(of_row, n)
+    recaptured = np.vstack([np.zeros(n), counts.caught])
+    last_seen = np.vstack([counts.last, marked[-1] + recaptured[-1]])
+    table = labels.loc[labels.index.repeat(k)].reset_index(drop=True)
+    columns = {"marked": marked, "recaptured": recaptured, "last_seen": last_seen}
+    return table.assign(time=data.times * n, **{c: tidy(x.T.ravel()) for c, x in columns.items()})

@@ -1,0 +1,89 @@
+"""The comment in which `to_inp` keeps what a MARK input file cannot say.
+
+It is a stored format: docs/files.md describes it, and a change of meaning needs a new VERSION.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass, fields
+from typing import Any
+
+from smcjs._errors import DataError
+
+VERSION = 1
+_OPENING = re.compile(r"/\*\s*smcjs format (\d{1,9})\b")
+REMEDY = "Write the file again with to_inp, or delete the comment and pass groups= and covariates=."
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the columns of an input file mean."""
+
+    times: list[Any]
+    intervals: list[float]
+    initial_age: float | str
+    groups: list[dict[str, Any]]  # for each count column, its level of each factor
+    covariates: list[str]
+    levels: dict[str, list[Any]]  # a covariate named here is written as 1, 2, ...
+    occasions: dict[str, list[Any]] | None  # by column
+    occasion_levels: dict[str, list[Any]]
+
+    def as_comment(self) -> str:
+        """Write JSON in ASCII, with nothing in it that could end a comment or a record."""
+        entries = [f' "{name}": {json.dumps(value)}' for name, value in vars(self).items()]
+        body = ",\n".join(entries)
+        for character in "/*;":
+            body = body.replace(character, f"\\u{ord(character):04x}")
+        return f"/* smcjs format {VERSION}\n{{\n{body}\n}}\n*/\n"
+
+    @classmethod
+    def find(cls, text: str) -> Description | None:
+        """Read the comment of a file, if it has one."""
+        opening = _OPENING.search(text)
+        if opening is None:
+            return None
+        line = text.count("\n", 0, opening.start()) + 1
+        if int(opening[1]) != VERSION:
+            raise DataError(
+                f"The comment at line {line} is in smcjs format {opening[1]}, and this version "
+                f"reads format {VERSION}. Upgrade smcjs."
+            )
+        if _OPENING.search(text, opening.end()):
+            raise DataError(f"The smcjs comment at line {line} is not the only one. {REMEDY}")
+        try:
+            stored = json.loads(text[opening.end() : text.index("*/", opening.end())])
+            description = cls(**{field.name: stored[field.name] for field in fields(cls)})
+            sound = description._is_sound()
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            sound = False
+        if not sound:
+            raise DataError(f"The smcjs comment at line {line} is damaged. {REMEDY}")
+        return description
+
+    def _is_sound(self) -> bool:
+        def list_of(values: Any, kind: Any) -> bool:
+            return isinstance(values, list) and all(isinstance(value, kind) for value in values)
+
+        label = str | int | float
+        factors = list(self.groups[0]) if self.groups else []
+        names, table = [*factors, *self.covariates], self.occasions or {}
+        return (
+            list_of(self.times, label)
+            and list_of(self.intervals, int | float)
+            and isinstance(self.initial_age, label)
+            and list_of(self.covariates, str)
+            and len(set(names)) == len(names)
+            and all(
+                list_of(levels, label) and len({x for x in levels if x == x}) == len(levels)
+                for levels in [*self.levels.values(), *self.occasion_levels.values()]
+            )
+            and bool(self.groups)
+            and list_of(self.groups, dict)
+            and all(list(group) == factors for group in self.groups)
+            and all(group[name] in self.levels[name] for group in self.groups for name in factors)
+            and all(list_of(column, label | None) for column in table.values())
+            and len({len(column) for column in table.values()}) <= 1
+            and all(set(table[name]) <= {*x, None} for name, x in self.occasion_levels.items())
+        )

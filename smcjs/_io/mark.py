@@ -1,0 +1,239 @@
+"""MARK input files, and the command files of MARK and RELEASE."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data import inp_comment
+from smcjs._data.capture_data import CaptureData
+from smcjs._data.columns import place
+from smcjs._data.inp_comment import Description
+from smcjs._data.timeline import Timeline
+from smcjs._errors import DataError
+from smcjs._io import positional
+from smcjs._io.grid import SAMPLE, Row, gather, lines_of
+from smcjs._io.options import Options
+from smcjs._io.table import resembles_history
+from smcjs._io.text import line_at
+
+_PROC = re.compile(r"^[ \t]*proc\s+(title|chmatrix)\b", re.I | re.M)
+_RECORD = re.compile(r"[0-9A-Za-z.]{2,}[ \t]+-?[0-9.]+(?:[ \t]+[^\s;,]+)*[ \t]*;")
+_GLABEL = re.compile(r"glabel ?\( ?(\d{1,6}) ?\) ?= ?(.*)", re.I)
+_SWALLOWED = re.compile(r" (proc chmatrix|[01.]{3,} -?[0-9])", re.I)  # by the statement before
+_UNEVEN = "Every record needs a history, the same columns, and a ';' at its end."
+
+
+@dataclass
+class _Commands:
+    """What the PROC lines say."""
+
+    line: int = 0  # of PROC CHMATRIX
+    settings: dict[str, str] = field(default_factory=dict)
+    labels: dict[int, str] = field(default_factory=dict)
+    intervals: list[str] | None = None
+    covariates: list[str] | None = None
+
+    def number(self, name: str) -> int | None:
+        text = self.settings.get(name[:3])
+        if text is not None and not re.fullmatch(r"[0-9]{1,6}", text):
+            raise DataError(f"{name.upper()}={text:.20} at line {self.line} is not a whole number.")
+        return None if text is None else int(text)
+
+
+def is_mark(text: str, suffix: str) -> bool:
+    """Tell a MARK or RELEASE file by its content, whatever its name."""
+    head = "".join(islice(filter(str.strip, lines_of(text)), SAMPLE))
+    if head.lstrip().startswith("/*") or _PROC.search(head):
+        return True
+    lines = re.sub(r"/\*.*", "", head).split("\n")
+    records = [line for line in lines if _RECORD.fullmatch(line.strip())]
+    if records and (suffix == ".inp" or 2 * len(records) >= len(lines) - 1):
+        return suffix == ".inp" or resembles_history(records[0].split()[0])
+    words = head.split(maxsplit=1)
+    return suffix == ".inp" and bool(words) and resembles_history(words[0])
+
+
+def read_mark(text: str, options: Options) -> CaptureData:
+    """Read records of a history, a count for each group, and covariates."""
+    options.allow("a MARK or RELEASE file", "groups", "covariates", "freq")
+    description = Description.find(text)
+    commands = _Commands()
+    rows = _records(_without_comments(text), commands)
+    first = next(rows, None)
+    if first is None:
+        raise DataError("The file holds no capture histories.")
+    frame = gather(chain([first], rows), len(first[1]), len(first[1]), _UNEVEN)
+    if len(first[1]) > 2 and all(len(cell) == 1 for cell in first[1][:2]):
+        return positional.read_bare(frame, " ", options)
+    k = positional.check_histories(frame)
+    if options.freq != "freq" and (frame.shape[1] > 1 or options.freq is not None):
+        raise DataError("freq= does not apply to a MARK file, which has its counts. Leave it out.")
+    if description is not None:
+        return _read_described(frame, description, options)
+    if commands.line:
+        options = _apply(commands, options, k, frame.shape[1] - 1)
+    groups, names = positional.settle(frame, options, counted=frame.shape[1] > 1)
+    return positional.build(frame, groups, names, options)
+
+
+def _without_comments(text: str) -> str:
+    """Blank the comments, keeping every line where it is."""
+    pieces, position = [], 0
+    while (start := text.find("/*", position)) >= 0:
+        stop = text.find("*/", start + 2)
+        inner = text.find("/*", start + 2, stop)
+        # An unclosed comment that runs into the next one would swallow the records between.
+        if stop < 0 or (inner >= 0 and _RECORD.search(text[start : min(inner, start + 5000)])):
+            raise DataError(f"The comment at line {line_at(text, start)} never ends. Add its '*/'.")
+        pieces += [text[position:start], " ", "\n" * text.count("\n", start, stop)]
+        position = stop + 2
+    text = "".join([*pieces, text[position:]])
+    return re.sub(r"(^|;)[ \t]*//.*", r"\1", text, flags=re.M) if "//" in text else text
+
+
+def _statements(text: str) -> Iterator[Row]:
+    """Split at semicolons, or at line ends if there are none."""
+    ended, start = ";" in text, 0
+    words: list[str] = []
+    for line, content in enumerate(lines_of(text), 1):
+        *complete, rest = content.split(";") if ended else (content, "")
+        for part in complete:
+            if words:
+                yield start, words + part.split()
+                words = []
+            elif cells := part.split():
+                yield line, cells
+        if rest and not rest.isspace():
+            start = start if words else line
+            words += rest.split()
+    if words:
+        yield start, words
+
+
+def _records(text: str, commands: _Commands) -> Iterator[Row]:
+    """Give the data, noting the commands on the way."""
+    reading, shape = True, None
+    for line, words in _statements(text):
+        if words[0][0] in "01.":
+            if reading:
+                shape = shape or (len(words[0]), len(words))
+                yield line, words
+            elif shape == (len(words[0]), len(words)) and not words[0].strip("01."):
+                raise DataError(
+                    f"The history at line {line} comes after the end of the data. Move it above "
+                    "the PROC statement that ends them."
+                )
+            continue
+        lower = [word.lower() for word in words[:2]]
+        if lower[0].startswith(("proc", "glabel")) and _SWALLOWED.search(" ".join(words)):
+            raise DataError(f"The statement at line {line} needs a ';' at its end.")
+        if lower == ["proc", "chmatrix"]:
+            if commands.line:
+                raise DataError(
+                    f"A second PROC CHMATRIX starts at line {line}. Give each data set a file."
+                )
+            settings = re.findall(r"\b([a-z]{3})[a-z]* ?= ?([^\s,]+)", " ".join(words).lower())
+            commands.line, commands.settings, reading = line, dict(settings), True
+            _check_kind(commands)
+        elif lower[0] == "proc":
+            reading = reading and lower[-1] == "title"
+        elif label := _GLABEL.fullmatch(" ".join(words)):
+            commands.labels[int(label[1])] = label[2]
+        elif not reading:
+            continue
+        elif commands.line and lower[0] == "time" and lower[-1].startswith("interval"):
+            commands.intervals = words[2:]
+        elif commands.line and lower[0].startswith("icov"):
+            commands.covariates = " ".join(words[1:]).replace("=", " ").split()
+        elif resembles_history(words[0]) or _RECORD.fullmatch(" ".join(words) + ";"):
+            yield line, words
+        else:
+            raise DataError(
+                f"{' '.join(words[:6])!r:.60} at line {line} is not a capture history. Put titles "
+                "and notes between /* and */."
+            )
+
+
+def _check_kind(commands: _Commands) -> None:
+    kind = commands.settings.get("ety", "live")
+    if kind not in ("live", "cjs", "recaptures"):
+        name = "multistate data" if kind.startswith("multi") else "another kind of model"
+        raise DataError(
+            f"ETYPE={kind:.30} at line {commands.line} means {name}. smcjs fits single-state "
+            "live recaptures (ETYPE=Live) only."
+        )
+
+
+def _apply(commands: _Commands, options: Options, k: int, n_columns: int) -> Options:
+    """Fill in the options from the PROC lines."""
+    where = f"PROC CHMATRIX at line {commands.line}"
+    if commands.number("occasions") not in (None, k):
+        raise DataError(
+            f"{where} says {commands.number('occasions')} occasions, but the histories have {k}."
+        )
+    n_groups, n_covariates = commands.number("groups"), commands.number("icovar")
+    groups, names = options.groups, options.covariates
+    if n_groups is not None:
+        if not 0 < n_groups <= n_columns or n_covariates not in (None, n_columns - n_groups):
+            raise DataError(
+                f"{where} says {n_groups} group(s) and {n_covariates or 0} covariate(s), but the "
+                f"histories are followed by {n_columns} column(s). Correct it."
+            )
+        if groups is not None and len(positional.group_labels(groups)) != n_groups:
+            raise DataError(f"{where} says {n_groups} group(s), and groups= gives another number.")
+        if groups is None:
+            labels = [commands.labels.get(g) or str(g) for g in range(1, n_groups + 1)]
+            if len(set(labels)) < n_groups:
+                raise DataError("Two groups have the same GLABEL. Name them with groups=.")
+            groups = {"group": labels} if n_groups > 1 else 1
+    names = commands.covariates if names is None else names
+    return _with_intervals(replace(options, groups=groups, covariates=names), commands.intervals, k)
+
+
+def _with_intervals(options: Options, stated: list[Any] | None, k: int) -> Options:
+    if stated is None or options.intervals is not None:
+        return options
+    lengths = Timeline.build(k, None, stated).intervals
+    if options.times is not None:
+        implied = Timeline.build(k, options.times, lengths).labels
+        numeric = not any(isinstance(label, str) for label in implied)
+        if numeric and not np.allclose(np.diff(implied), lengths, rtol=1e-9):
+            raise DataError(
+                "The gaps between times= differ from the intervals that the file states. Say "
+                "which hold with intervals=."
+            )
+    return replace(options, intervals=lengths)
+
+
+def _read_described(frame: pd.DataFrame, stored: Description, options: Options) -> CaptureData:
+    options.allow("a file from to_inp, whose comment names its columns")
+    if frame.shape[1] != 1 + len(stored.groups) + len(stored.covariates):
+        raise DataError(
+            f"The columns at {place(frame, 0)} are not those that the smcjs comment lists. "
+            f"{inp_comment.REMEDY}"
+        )
+    options = _with_intervals(options, stored.intervals, len(stored.times))
+    if options.occasions is None and stored.occasions:
+        if options.times not in (None, stored.times):
+            raise DataError(
+                "The file holds occasion covariates under its own times. Leave out times=, or "
+                "give occasions= too."
+            )
+        table = pd.DataFrame(stored.occasions)
+        for name, levels in stored.occasion_levels.items():
+            table[name] = positional.restore(stored.occasions[name], levels)
+        options = replace(options, occasions=table)
+    options = replace(
+        options,
+        times=stored.times if options.times is None else options.times,
+        initial_age=stored.initial_age if options.initial_age is None else options.initial_age,
+    )
+    groups = pd.DataFrame(index=range(len(stored.groups)))
+    for name in stored.groups[0]:
+        groups[name] = positional.restore([g[name] for g in stored.groups], stored.levels[name])
+    return positional.build(frame, groups, stored.covariates, options, levels=stored.levels)

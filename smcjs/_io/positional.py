@@ -1,0 +1,201 @@
+"""Files without column names: a history, then a count for each group, then covariates."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.capture_data import CaptureData
+from smcjs._data.columns import numbers, place
+from smcjs._data.histories import parse_histories
+from smcjs._errors import DataError, listing
+from smcjs._io.grid import MAX_COLUMNS, cells_of
+from smcjs._io.options import Options
+from smcjs._io.table import BINARY
+from smcjs._io.values import convert, factor
+
+_GROUPS = "groups= is a number of count columns, or a dict such as {'sex': ['M', 'F']}"
+
+
+def group_labels(groups: Any) -> pd.DataFrame:
+    """Give a row for each count column. The first factor changes fastest, as in RMark."""
+    if isinstance(groups, Integral) and not isinstance(groups, bool):
+        if not 0 < int(groups) <= MAX_COLUMNS:
+            raise DataError(f"groups must be from 1 to {MAX_COLUMNS:,}; got {groups}.")
+        if groups == 1:
+            return pd.DataFrame(index=range(1))
+        groups = {"group": range(1, int(groups) + 1)}
+    if not isinstance(groups, Mapping) or not groups:
+        raise DataError(f"For this file {_GROUPS}; got {groups!r:.60}.")
+    factors = {}
+    for name, given in groups.items():
+        listed = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
+        levels = [str(level) for level in given] if listed else []
+        if not levels or len(set(levels)) < len(levels):
+            raise DataError(f"groups= needs a list of different labels for {name!r}, in order.")
+        factors[str(name)] = levels
+    n, step, columns = math.prod(map(len, factors.values())), 1, {}
+    if n > MAX_COLUMNS:
+        raise DataError(f"groups= makes {n:,} groups; the limit is {MAX_COLUMNS:,}.")
+    for name, levels in factors.items():
+        columns[name] = factor(np.arange(n) // step % len(levels), levels)
+        step *= len(levels)
+    return pd.DataFrame(columns)
+
+
+def check_histories(frame: pd.DataFrame) -> int:
+    """Refuse bad histories before asking about other columns. Give the number of occasions."""
+    return parse_histories(frame, frame.columns[0])[0].shape[1]
+
+
+def settle(frame: pd.DataFrame, options: Options, counted: bool) -> tuple[pd.DataFrame, list[str]]:
+    """Say which columns after the history count groups, and name the rest."""
+    n, names = frame.shape[1] - 1, options.covariates or []
+    if options.groups is not None:
+        groups = group_labels(options.groups)
+    else:
+        groups = pd.DataFrame(index=range(int(counted)))
+    if len(groups) + len(names) == n:
+        return groups, names
+    found = f"The history at {place(frame, 0)} is followed by {n} column(s)"
+    if options.groups is None and options.covariates is None:
+        raise DataError(
+            f"{found} ({' '.join(frame.iloc[0, 1:9])}), and the file does not say which count the "
+            f"animals of groups and which are covariates. Say so: {_GROUPS}, and covariates= "
+            "names the columns after the counts."
+        )
+    raise DataError(
+        f"{found}, but {len(groups)} count column(s) and {len(names)} covariate(s) are declared. "
+        "Account for every column with groups= and covariates=."
+    )
+
+
+def build(
+    frame: pd.DataFrame,
+    groups: pd.DataFrame,
+    names: list[str],
+    options: Options,
+    *,
+    k: int = 1,
+    separator: str | None = " ",
+    levels: Mapping[str, list[Any]] | None = None,
+    factors: Iterable[str] = (),
+    lost: Any = None,
+) -> CaptureData:
+    """Make the data. The history takes `k` columns; with no `groups`, each row is one animal."""
+    counts = [f"count {g + 1}" for g in range(len(groups))]
+    history = [f"occasion {t + 1}" for t in range(k)]
+    every = pd.Index([*history, *counts, "animal count", *groups.columns, *names])
+    if every.has_duplicates:
+        raise DataError(
+            f"The name {listing(every[every.duplicated()], 1)} is used twice. Give different names "
+            "in groups= and covariates=."
+        )
+    frame = frame.set_axis([*history, *counts, *names], axis=1)
+    if k > 1:
+        parse_histories(frame, history)
+    factors = list(factors)
+    padded = [name for name in names if name not in factors and _all_digits(frame[name])]
+    values, doubts = convert(
+        frame[[*counts, *names]],
+        options.decimal,
+        separator,
+        labels=factors,
+        numbers=counts + padded,
+    )
+    for name in counts:
+        if name in doubts:
+            raise DataError(doubts[name])
+    for name in names:
+        if levels and name in levels:
+            values[name] = _decode(values, name, levels[name])
+    columns = [numbers(values, name, signed=True) for name in counts] or [np.ones(len(frame))]
+    count = np.column_stack(columns)
+    if lost is not None:
+        count[lost] = -np.abs(count[lost])
+    row, group = np.nonzero(count)
+    if not len(row):
+        raise DataError("The data hold no animals: every count is zero.")
+    table = {name: frame[name].array.take(row) for name in history}
+    table["animal count"] = count[row, group]
+    table |= {name: groups[name].array.take(group) for name in groups}
+    table |= {name: values[name].array.take(row) for name in names}
+    return options.build(
+        CaptureData.from_histories,
+        pd.DataFrame(table, index=frame.index[row]),
+        doubts,
+        ch=history if k > 1 else history[0],
+        freq="animal count",
+    )
+
+
+def read_bare(frame: pd.DataFrame, separator: str | None, options: Options) -> CaptureData:
+    """Read histories, or a 0/1 matrix, that have no header."""
+    options.allow("a file without a header", "groups", "covariates", "freq")
+    if options.freq not in ("freq", None) or (options.freq is None and options.groups is not None):
+        raise DataError(
+            "Without a header, pass either groups= for the count columns, or freq=None if each "
+            "row is one animal."
+        )
+    names = options.covariates or []
+    if frame.shape[1] == 1 or frame.iloc[0, 0].lower() not in BINARY:
+        check_histories(frame)
+        groups, names = settle(frame, options, counted=False)
+        if names and options.groups is None and options.freq is not None:
+            raise DataError(
+                "No column is left for counts. If each row is one animal, pass freq=None."
+            )
+        return build(frame, groups, names, options, separator=separator)
+    groups = pd.DataFrame() if options.groups is None else group_labels(options.groups)
+    k = frame.shape[1] - len(groups) - len(names)
+    if k < 2:
+        raise DataError("groups= and covariates= leave fewer than 2 columns for the occasions.")
+    if options.groups is None and options.freq is not None:
+        _check_no_counts(frame.iloc[:, :k])
+    return build(frame, groups, names, options, k=k, separator=separator)
+
+
+def restore(values: list[Any], levels: list[Any]) -> Any:
+    """Make a factor with the stored levels, in their order."""
+    position = {level: code for code, level in enumerate(levels)}
+    return _of_codes(np.array([position.get(value, -1) for value in values], dtype=int), levels)
+
+
+def _of_codes(codes: Any, levels: list[Any]) -> Any:
+    if levels == [False, True] and isinstance(levels[0], bool) and (codes >= 0).all():
+        return codes.astype(bool)
+    return pd.Categorical.from_codes(codes, levels)
+
+
+def _decode(frame: pd.DataFrame, name: str, levels: list[Any]) -> Any:
+    codes = numbers(frame, name, blank=True)
+    if (bad := ~np.isin(codes, np.arange(1, len(levels) + 1)) & ~np.isnan(codes)).any():
+        raise DataError(
+            f"Covariate {name!r} is {codes[bad.argmax()]:g} at {place(frame, bad.argmax())}, but "
+            f"the smcjs comment codes its levels from 1 to {len(levels)}. Correct it."
+        )
+    return _of_codes(np.nan_to_num(codes).astype(np.int64) - 1, levels)
+
+
+def _all_digits(column: pd.Series) -> bool:
+    """Tell whether a covariate is whole numbers, which MARK reads as such even if zero-padded."""
+    return all(text.isdecimal() or text == "." for text in cells_of(column)[1])
+
+
+def _check_no_counts(matrix: pd.DataFrame) -> None:
+    """Refuse a matrix whose last columns could as well be counts, as U-CARE has them."""
+    total = np.zeros(len(matrix))
+    for n, name in enumerate(matrix.columns[:1:-1], 1):
+        codes, texts = cells_of(matrix[name])
+        total += np.array([text == "1" for text in texts])[codes]
+        if (total == 1).all() or (n == 1 and not BINARY.issuperset(map(str.lower, texts))):
+            raise DataError(
+                f"The last {n} column(s), from {place(matrix, 0)} on, may be counts or covariates "
+                "and not occasions. If so, say which with groups= and covariates=; if every "
+                "column is an occasion, pass freq=None."
+            )
+        if (total > 1).any():
+            return

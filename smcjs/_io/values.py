@@ -1,0 +1,135 @@
+"""Deciding whether a column of text holds numbers or labels."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array
+from smcjs._data.columns import place
+from smcjs._data.timeline import as_label
+from smcjs._io.grid import cells_of
+
+MISSING = frozenset(
+    {"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "#N/A", "#VALUE!", "#DIV/0!", "#REF!"}
+    | {"#NUM!", "#NAME?", "#NULL!"}
+)
+# Among labels these may be codes; among numbers they can only mean that there is none.
+_NO_NUMBER = {text.lower() for text in MISSING} | {"nd", "n.d.", "n.a.", "none", "unknown"}
+_NO_NUMBER |= {".", "-", "--", "?", "\u2013", "\u2014"}
+_CODE = re.compile(r"0\d+|\d{16,}")  # digits that a number would not keep
+_STRAY = "among numbers. Correct it or leave it empty."
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d?\d?(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_FLOAT = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def convert(
+    frame: pd.DataFrame,
+    decimal: str | None,
+    separator: str | None,
+    *,
+    labels: Collection[Any] = (),
+    numbers: Collection[Any] = (),
+    as_labels: str = "",
+) -> tuple[pd.DataFrame, dict[Any, str]]:
+    """Give each column as numbers or as a factor, and say why any is neither for sure.
+
+    `labels` and `numbers` name columns whose kind is known. `separator` is None for a workbook.
+    A doubtful column is kept as text; `as_labels` tells the user how to declare it a factor.
+    """
+    decimal = decimal if separator else None  # a workbook's numbers have no mark
+    readings = {
+        name: _readings(cells_of(frame[name])[1], decimal) for name in frame if name not in labels
+    }
+    # A column that reads one way only shows which decimal mark the file uses.
+    shown = {"."} if separator is None else set()
+    for found in readings.values():
+        complete = [mark for mark, (_, bad) in found.items() if not bad.any()]
+        if len(complete) == 1 and len(found) == 2:
+            shown.add(complete[0])
+    shown = shown or {"," if separator == ";" else "."}
+    columns, doubts = {}, {}
+    for name in frame:
+        values = None
+        if name in readings:
+            values, doubt = _numbers(frame, name, readings[name], shown, name in numbers, separator)
+            if doubt:
+                doubts[name] = doubt + (as_labels if doubt.endswith(_STRAY) else "")
+        columns[name] = _labels(frame[name]) if values is None else values
+    return pd.DataFrame(columns, index=frame.index), doubts
+
+
+def factor(codes: Array, texts: Iterable[str | None]) -> pd.Categorical:
+    """Make a factor whose levels are sorted, by value if they are all numbers."""
+    texts = list(texts)
+    levels = sorted({text for text in texts if text is not None})
+    if all(not isinstance(as_label(level), str) for level in levels):
+        levels.sort(key=float)
+    index = pd.Index(levels, dtype=object)
+    return pd.Categorical.from_codes(index.get_indexer(np.array(texts, dtype=object))[codes], index)
+
+
+def _labels(column: pd.Series) -> pd.Categorical:
+    codes, texts = cells_of(column)
+    return factor(codes, [None if text in MISSING else text for text in texts])
+
+
+def _readings(texts: list[str], decimal: str | None) -> dict[str, tuple[Array, Array]]:
+    """For each possible decimal mark, give the numbers, and which texts are not numbers."""
+    joined = "".join(texts)
+    if not joined.isascii():  # full-width digits, no-break spaces, the minus sign
+        texts = [unicodedata.normalize("NFKC", text).replace("\u2212", "-") for text in texts]
+    marks = decimal or (".," if "." in joined or "," in joined else ".")
+    blank = np.array([text.lower() in _NO_NUMBER for text in texts], dtype=bool)
+    found = {}
+    for mark in marks:
+        matches, table = _PATTERNS[mark].fullmatch, _TO_FLOAT[mark]
+        values = np.array([float(x.translate(table)) if matches(x) else np.nan for x in texts])
+        found[mark] = values, ~np.isfinite(values) & ~blank
+    return found
+
+
+def _numbers(
+    frame: pd.DataFrame,
+    name: Any,
+    found: dict[str, tuple[Array, Array]],
+    shown: set[str],
+    known: bool,
+    separator: str | None,
+) -> tuple[Array | None, str | None]:
+    codes, texts = cells_of(frame[name])
+
+    def cell(marked: Array) -> str:
+        at = marked[codes].argmax()
+        return f"Column {name!r} is {texts[codes[at]]!r:.40} at {place(frame, at)}"
+
+    values, bad = min(found.values(), key=lambda reading: reading[1][codes].sum())
+    if bad.any():
+        if known:
+            return None, f"{cell(bad)}, which is not a number. Correct it."
+        if bad[codes].sum() > np.isfinite(values)[codes].sum():
+            return None, None
+        return None, f"{cell(bad)}, {_STRAY}"
+    if not known and np.isnan(values).all() and not MISSING.issuperset(texts):
+        return None, None
+    if not known and any(map(_CODE.fullmatch, texts)):
+        return None, None
+    if len(found) == 2 and not any(bad.any() for _, bad in found.values()):
+        differs = (found["."][0] != found[","][0]) & np.isfinite(values)
+        marks = {mark for at in np.flatnonzero(differs) for mark in ".," if mark in texts[at]}
+        if len(marks) > 1 or marks - shown:
+            remedy = "Pass decimal='.' or decimal=','" if separator else "Store it as a number"
+            return None, f"{cell(differs)}, where the mark may be decimal or thousands. {remedy}."
+        values = found[marks.pop() if marks else "."][0]
+    whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
+    return (values.astype(np.int64) if whole.all() else values)[codes], None
