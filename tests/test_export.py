@@ -39,7 +39,8 @@ def path(tmp_path):
 
 
 def test_frame_is_whole_and_a_copy(data):
-    data.to_frame().loc[0, "born"] = 9
+    frame = data.to_frame()
+    frame.loc[0, "born"] = 9
     pd.testing.assert_frame_equal(data.to_frame(), FRAME)
 
 

@@ -77,11 +77,14 @@ def test_saved_forms_agree(read, content):
     assert rows(read(content)) == ROWS
 
 
-def test_other_code_pages_need_their_name(read):
-    content = CLEAN.replace("Forêt", "Озеро").encode("cp1251")
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("Озеро", "cp1251"), ("寡荡曹镜", "gbk"), ("ギィサィ", "cp932")]
+)
+def test_other_code_pages_need_their_name(read, word, encoding):
+    content = CLEAN.replace("Forêt", word).encode(encoding)
     with pytest.raises(DataError, match=r"line 2 .*encoding="):
         read(content)
-    assert rows(read(content, encoding="cp1251"))[0][2] == "Озеро"
+    assert rows(read(content, encoding=encoding))[0][2] == word
 
 
 @pytest.mark.parametrize(
@@ -162,6 +165,7 @@ def test_missing_numbers(read, word):
     ("content", "name", "message"),
     [
         ("ch\tx\n011\t2\n110\t1,234\n", "x", "line 3.*decimal="),
+        ("ch;x\n011;2,5\n110;1.234\n", "x", "line 3.*decimal="),
         ("ch;x\n011;2\n110;1.234\n", "x", "line 3.*decimal="),
         ("ch,x\n011,2\n110,ca 3\n101,4\n", "x", "'ca 3' at line 3.*groups="),
         ("ch,x1,x2\n011,2,5\n110,inf,5\n101,4,5\n", "x", "'inf' at line 3"),
@@ -261,6 +265,13 @@ def test_excel_histories_that_became_numbers(workbook):
         smcjs.read(workbook(birds=table))
     with pytest.raises(DataError, match="line 2 has been turned into a number"):
         smcjs.read(workbook(birds=[["ch"], [1.1e17], [1.01e17]]))
+
+
+def test_excel_numbers_beside_text(workbook):
+    table = [["ch", "freq", "x", "y"], ["011", 2, "2,5", 1.234]]
+    assert rows(smcjs.read(workbook(birds=table))) == [["011", 2, 2.5, 1.234]]
+    with pytest.raises(DataError, match=r"'1.500' at line 3.*Store it as a number"):
+        smcjs.read(workbook(birds=[*table, ["110", "1.500", 1, 1]]))
 
 
 def test_excel_dates(workbook):

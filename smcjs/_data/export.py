@@ -158,7 +158,8 @@ def _initial_age(data: CaptureData) -> float | str:
         return float(ages[0])
     for name in animals:
         column = pd.to_numeric(animals[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        if np.array_equal(column, ages, equal_nan=True):
+        numeric = (np.isnan(column) == animals[name].isna()).all()
+        if numeric and np.array_equal(column, ages, equal_nan=True):
             return str(name)
     raise DataError("The initial ages are in no column of the data, so they cannot be written.")
 

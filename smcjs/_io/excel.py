@@ -77,6 +77,7 @@ def _text(cell: Any) -> str:
     if abs(value) >= 1e15:  # Excel keeps 15 digits, so a longer history or id is damaged
         return f"{value:.14E}"
     if value != int(value):
-        return repr(value)
+        # A fourth decimal keeps 1.234 from looking like a thousand and more.
+        return re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))
     padded = re.fullmatch("0+", cell.number_format or "")
     return str(int(value)).zfill(len(padded[0]) if padded else 0)

@@ -15,7 +15,9 @@ _MARKS = [
 ]
 # From the stand-ins for bytes that are not UTF-8 to Windows' Western code page.
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{3}")
+_NOT_WESTERN = re.compile(
+    r"[\udc80-\udcff][^\x00-\x7f]{2}|[^\x00-\x7f]{2}[\udc80-\udcff]|(?:[\udc81-\udc9f][@-~]){3}"
+)
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 
 

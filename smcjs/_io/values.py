@@ -52,7 +52,7 @@ def convert(
         name: _readings(cells_of(frame[name])[1], decimal) for name in frame if name not in labels
     }
     # A column that reads one way only shows which decimal mark the file uses.
-    shown = {"."} if separator is None else set()
+    shown = set()
     for found in readings.values():
         complete = [mark for mark, (_, bad) in found.items() if not bad.any()]
         if len(complete) == 1 and len(found) == 2:
@@ -124,12 +124,18 @@ def _numbers(
         return None, None
     if not known and any(map(_CODE.fullmatch, texts)):
         return None, None
-    if len(found) == 2 and not any(bad.any() for _, bad in found.values()):
-        differs = (found["."][0] != found[","][0]) & np.isfinite(values)
+    if len(found) == 2:
+        point, comma = found["."][0], found[","][0]
+        differs = np.isfinite(point) & np.isfinite(comma) & (point != comma)
         marks = {mark for at in np.flatnonzero(differs) for mark in ".," if mark in texts[at]}
-        if len(marks) > 1 or marks - shown:
+        complete = {mark for mark, (_, bad) in found.items() if not bad.any()}
+        if len(complete) == 2:
+            doubtful = len(marks) > 1 or (bool(marks) and marks != shown)
+            values = comma if marks == {","} else point
+        else:  # 1.234 beside 2,5 may be a slip; beside 1.234,5 it is not
+            doubtful = bool(marks - complete) and not any("." in x and "," in x for x in texts)
+        if doubtful:
             remedy = "Pass decimal='.' or decimal=','" if separator else "Store it as a number"
             return None, f"{cell(differs)}, where the mark may be decimal or thousands. {remedy}."
-        values = found[marks.pop() if marks else "."][0]
     whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
     return (values.astype(np.int64) if whole.all() else values)[codes], None
