@@ -168,6 +168,7 @@ def test_missing_numbers(read, word):
         ("ch;x\n011;2,5\n110;1.234\n", "x", "line 3.*decimal="),
         ("ch;x\n011;2\n110;1.234\n", "x", "line 3.*decimal="),
         ("ch,x\n011,2\n110,ca 3\n101,4\n", "x", "'ca 3' at line 3.*groups="),
+        ("ch,x\n011,2\n110,12\u00b9\n", "x", "line 3, among numbers"),
         ("ch,x1,x2\n011,2,5\n110,inf,5\n101,4,5\n", "x", "'inf' at line 3"),
     ],
 )

@@ -99,9 +99,9 @@ def parse_events(
                 "a covariate of the occasion goes in occasions=."
             )
             row[animal[differs]] = -1
-        values = frame[name].to_numpy() if frame[name].dtype.kind in "iub" else frame[name].array
-        columns[name] = pd.api.extensions.take(values, row, allow_fill=True)
-    return Events(timeline, records, pd.DataFrame(columns, index=frame.index[first_row]), unusable)
+        columns[name] = frame[name].reset_index(drop=True).reindex(row).set_axis(range(n))
+    animals = pd.DataFrame(columns).set_axis(frame.index[first_row])
+    return Events(timeline, records, animals, unusable)
 
 
 def _first_rows(key: Array, rows: Array, n: int) -> Array:

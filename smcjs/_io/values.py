@@ -1,7 +1,6 @@
 """Deciding whether a column of text holds numbers or labels."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -30,6 +29,8 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_TO_ASCII = {0xFEE0 + code: code for code in range(33, 127)}
+_TO_ASCII |= {0xA0: ord(" "), 0x2009: ord(" "), 0x202F: ord(" "), 0x2212: ord("-")}
 _TO_FLOAT = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
@@ -88,7 +89,7 @@ def _readings(texts: list[str], decimal: str | None) -> dict[str, tuple[Array, A
     """For each possible decimal mark, give the numbers, and which texts are not numbers."""
     joined = "".join(texts)
     if not joined.isascii():  # full-width digits, no-break spaces, the minus sign
-        texts = [unicodedata.normalize("NFKC", text).replace("\u2212", "-") for text in texts]
+        texts = [text.translate(_TO_ASCII) for text in texts]
     marks = decimal or (".," if "." in joined or "," in joined else ".")
     blank = np.array([text.lower() in _NO_NUMBER for text in texts], dtype=bool)
     found = {}
