@@ -7,7 +7,14 @@ from smcjs._errors import BoundaryWarning, ConfoundingWarning, DataError, DataWa
 
 if _TYPE_CHECKING:
     from smcjs import datasets
+    from smcjs._analysis.goodness import goodness_of_fit
+    from smcjs._analysis.model_set import ModelSet, fit_models
+    from smcjs._analysis.study import Study, simulate
+    from smcjs._analysis.symbols import history_probability
     from smcjs._data.capture_data import CaptureData
+    from smcjs._io.read import read
+    from smcjs._model.cjs import CJS
+    from smcjs._model.comparison import anodev, deviance_table
 
 __version__ = "0.1.0"
 
@@ -15,16 +22,34 @@ __version__ = "0.1.0"
 _HOMES = {
     "CJS": "_model.cjs",
     "CaptureData": "_data.capture_data",
+    "ModelSet": "_analysis.model_set",
+    "Study": "_analysis.study",
+    "anodev": "_model.comparison",
+    "deviance_table": "_model.comparison",
+    "fit_models": "_analysis.model_set",
+    "goodness_of_fit": "_analysis.goodness",
+    "history_probability": "_analysis.symbols",
     "read": "_io.read",
+    "simulate": "_analysis.study",
 }
 
 __all__ = [
+    "CJS",
     "BoundaryWarning",
     "CaptureData",
     "ConfoundingWarning",
     "DataError",
     "DataWarning",
+    "ModelSet",
+    "Study",
+    "anodev",
     "datasets",
+    "deviance_table",
+    "fit_models",
+    "goodness_of_fit",
+    "history_probability",
+    "read",
+    "simulate",
 ]
 
 

@@ -130,7 +130,7 @@ class Records:
         node, _ = combine([group, self.first], len(self))
         total = 0.0
         for t in range(1, self.n_occasions):
-            caught = self.last == t if self.captures is None else self.captures[:, t]
+            caught = self.lost & (self.last == t) if self.captures is None else self.captures[:, t]
             weight = self.weight * ((self.first < t) & ~(self.lost & (self.last < t)))
             before = np.bincount(node, weight)
             node, _ = combine([node, caught], len(self))

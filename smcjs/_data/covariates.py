@@ -26,16 +26,21 @@ class Variable:
     values: Any  # a NumPy array or a Categorical
     key: Array | None = None  # of each row of the data; None if all animals are alike
     by_occasion: bool = False
-    by_release: bool = False  # the key is the latest release, and the table is by interval
     n_keys: int = 1
+    releases: int = 0  # if not 0, the table's key is key * releases + the latest release
+    by_interval: bool = False  # the table has a row an interval, the same for phi and p
     factor: bool = False  # a factor even if its labels are numbers
     individual: bool = False  # one of the user's animal columns
+    if_missing: str = (
+        "{name!r} is missing at {place}, where the model needs it. Fill it in, or remove the "
+        "animals concerned from the data of every model that you will compare."
+    )
 
     def take(self, key: Array | None, interval: Array, shift: int) -> Any:
         """Read cells. `shift` is 0 at the start of the interval and 1 at its end."""
         position = np.zeros(len(interval), dtype=np.int64) if key is None else key
         if self.by_occasion:
-            position = position + (interval + (0 if self.by_release else shift)) * self.n_keys
+            position = position + (interval + (0 if self.by_interval else shift)) * self.n_keys
         return self.values.take(position)
 
 
@@ -74,7 +79,17 @@ class Covariates:
         }
 
     @cached_property
-    def _occasion_keys(self) -> list[str]:
+    def dots(self) -> Variable | None:
+        """Where the animals were not looked for after their marking, if anywhere."""
+        if self.unlooked is None or self.cohort is None:
+            return None
+        after = self.unlooked & (np.arange(len(self.timeline)) > self.cohort[:, None])
+        key, example = combine(np.packbits(after, axis=1).T, len(after))
+        return Variable(after[example].T.ravel(), key, True, len(example)) if after.any() else None
+
+    @cached_property
+    def occasion_keys(self) -> list[str]:
+        """The group columns of the occasions frame."""
         columns = [] if self.occasions is None else self.occasions.columns.drop("time")
         return [name for name in columns if name in self.animals.columns or name == "cohort"]
 
@@ -82,7 +97,7 @@ class Covariates:
     def own_names(self) -> list[str]:
         """The variables that the user supplied."""
         columns = [] if self.occasions is None else self.occasions.columns.drop("time")
-        by_occasion = [name for name in columns if name not in self._occasion_keys]
+        by_occasion = [name for name in columns if name not in self.occasion_keys]
         return list(dict.fromkeys([*self.animals.columns, *self.varying, *by_occasion]))
 
     @cached_property
@@ -163,7 +178,7 @@ class Covariates:
         assert frame is not None
         keys = [
             self.own(key) if key in self.animals.columns else self._built_in(key)
-            for key in self._occasion_keys
+            for key in self.occasion_keys
         ]
         key, example = combine((v.key for v in keys if v.key is not None), n)
         groups = {
@@ -171,14 +186,15 @@ class Covariates:
             for g, row in enumerate(example)
         }
         source = np.full((len(self.timeline), len(example)), -1)
-        labels = frame[self._occasion_keys].to_numpy(dtype=object)
+        labels = frame[self.occasion_keys].to_numpy(dtype=object)
         for position, t in enumerate(self.timeline.find(frame["time"])):
             g = groups.get(tuple(map(as_label, labels[position])))
             if t >= 0 and g is not None:
                 source[t, g] = position
         values = pd.api.extensions.take(as_values(frame[name]), source.ravel(), allow_fill=True)
         values = as_values(pd.Series(values))
-        return Variable(values, key if keys else None, True, n_keys=len(example))
+        message = "{name!r} is missing at {place}, where the model needs it. Add it to occasions."
+        return Variable(values, key if keys else None, True, len(example), if_missing=message)
 
     def _built_in(self, name: str) -> Variable:
         if name not in self.built_in_names:
@@ -192,7 +208,7 @@ class Covariates:
         k, factor = len(self.timeline), name[0].islower()
         values = self.timeline.values() if factor else self.timeline.elapsed
         if name == "trap":
-            return Variable(np.eye(k, dtype=np.int64).ravel(), None, True, True, n_keys=k)
+            return Variable(np.eye(k, dtype=np.int64).ravel(), None, True, k, k, by_interval=True)
         if name in ("time", "Time"):
             return Variable(values, by_occasion=True, factor=factor)
         assert self.cohort is not None
@@ -201,7 +217,9 @@ class Covariates:
         key, row = combine([self.cohort, as_codes(self.initial_age)[0]], len(self.cohort))
         elapsed = np.concatenate([[0.0], np.cumsum(self.timeline.intervals)])
         ages = elapsed[:, None] - elapsed[self.cohort[row]] + self.initial_age[row]
-        return Variable(np.round(ages, 9).ravel(), key, True, n_keys=len(row), factor=factor)
+        message = "initial_age is missing at {place}, so {name} is unknown. Fill it in."
+        values = np.round(ages, 9).ravel()
+        return Variable(values, key, True, len(row), factor=factor, if_missing=message)
 
 
 def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -> Any:

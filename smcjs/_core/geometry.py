@@ -1,0 +1,153 @@
+"""What the data determine at an optimum: the rank, boundaries, confounding and the covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from smcjs._core.arrays import Array
+from smcjs._core.basis import Basis
+from smcjs._core.likelihood import Likelihood
+
+OK, BOUNDARY, CONFOUNDED, FIXED = range(4)
+STATUS = np.array(["ok", "boundary", "confounded", "fixed"])
+
+_RANK = 1e-11  # an eigenvalue of the unit-diagonal information that is only rounding error
+_FLAT = 1e-7  # information per animal and squared logit that counts as none
+_COMPONENT = 1e-4  # the share of a contrast in a subspace that is more than numerical error
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The null space of the expected information at a generic point."""
+
+    null: Array  # orthonormal, in coordinates z / scale
+    scale: Array
+
+    @classmethod
+    def of(cls, information: Array) -> Structure:
+        """Find it from the information."""
+        diagonal = np.diag(information)
+        scale = 1 / np.sqrt(np.where(diagonal > 1e-60, diagonal, 1.0))
+        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+        return cls(vectors[:, values < _RANK], scale)
+
+    @property
+    def rank(self) -> int:
+        """The number of estimable parameters."""
+        return self.null.shape[0] - self.null.shape[1]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The shape of the likelihood at its maximum.
+
+    Subspaces have orthonormal bases in the coordinates y, where z = unwhiten @ y. In those the
+    likelihood's metric is the identity.
+    """
+
+    basis: Basis
+    structure: Structure
+    unwhiten: Array
+    boundary: Array  # directions in which an estimate has run to 0 or 1
+    flat: Array  # other directions in which the likelihood does not change
+    root: Array  # root @ root.T is the covariance of z in the remaining directions
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, z: Array, information: Array, rank: Structure) -> Geometry:
+        """Examine the observed information at z."""
+        lower = np.linalg.cholesky(likelihood.metric)
+        unwhiten = linalg.lapack.dtrtri(lower, lower=1)[0].T if len(z) else lower
+        whitened = unwhiten.T @ information @ unwhiten
+        boundary = _boundary(likelihood, z, unwhiten, whitened)
+        if boundary.size:
+            rest = np.linalg.qr(boundary, mode="complete")[0][:, boundary.shape[1] :]
+            values, vectors = np.linalg.eigh(rest.T @ whitened @ rest)
+            vectors = rest @ vectors
+        else:
+            values, vectors = np.linalg.eigh(whitened)
+        curved = values > _FLAT
+        root = unwhiten @ (vectors[:, curved] / np.sqrt(values[curved]))
+        return cls(likelihood.basis, rank, unwhiten, boundary, vectors[:, ~curved], root)
+
+    def _views(self, contrasts: Array) -> list[tuple[Array, Array]]:
+        """Pair the contrasts with their components, for each way of being undetermined."""
+        internal = contrasts @ self.basis.outward
+        scaled, whitened = internal * self.structure.scale, internal @ self.unwhiten
+        return [
+            (contrasts / self.basis.scale, self.basis.aliased_part(contrasts)),
+            (scaled, scaled @ self.structure.null),
+            (whitened, whitened @ self.flat),
+            (whitened, whitened @ self.boundary),
+        ]
+
+    def status(self, contrasts: Array, *, linear: bool = True) -> Array:
+        """Class each row of contrasts of the coefficients as OK, BOUNDARY or CONFOUNDED.
+
+        The gradient of a non-linear function is judged at the optimum alone, because a ridge of
+        equal likelihood is curved and points another way at the generic point.
+        """
+        aliased, structural, flat, boundary = (
+            np.linalg.norm(part, axis=1) > _COMPONENT * np.linalg.norm(whole, axis=1)
+            for whole, part in self._views(contrasts)
+        )
+        confounded = aliased | flat | (structural & linear)
+        return np.where(confounded, CONFOUNDED, np.where(boundary, BOUNDARY, OK))
+
+    def testable(self, contrasts: Array) -> Array:
+        """Give, as rows, a basis of the combinations of these contrasts whose status is OK."""
+        scaled = contrasts / self.basis.scale
+        sizes = _nonzero(np.linalg.norm(scaled, axis=1))
+        left, values, _ = np.linalg.svd(scaled / sizes[:, None])
+        mix = left[:, : int((values > 1e-10).sum())].T / sizes
+        for view in range(4):
+            mix = _orthogonal_combinations(*self._views(mix @ contrasts)[view]) @ mix
+        return mix
+
+    def inward(self, z: Array, interior: Array) -> Array:
+        """Move the estimates that are on a boundary, and only those, towards an interior point."""
+        y = linalg.solve_triangular(self.unwhiten, interior - z)
+        return z + self.unwhiten @ (self.boundary @ (self.boundary.T @ y))
+
+
+def _nonzero(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _unit_rows(rows: Array) -> Array:
+    return rows / _nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
+
+
+def _orthogonal_combinations(whole: Array, components: Array) -> Array:
+    """Find the combinations of independent rows whose components in a subspace vanish."""
+    if not components.size:
+        return np.eye(len(whole))
+    normalise = np.linalg.inv(np.linalg.qr(whole.T, mode="r")).T
+    left, values, _ = np.linalg.svd(normalise @ components)
+    return left[:, int((values > _COMPONENT).sum()) :].T @ normalise
+
+
+def _boundary(likelihood: Likelihood, z: Array, unwhiten: Array, information: Array) -> Array:
+    """Find the directions that belong to estimates at 0 or 1.
+
+    An extreme probability alone is not enough: it may lie at the far end of a covariate that other
+    cells determine, or rest on millions of animals. A boundary direction moves extreme cells only,
+    and has no information. A limit of the identity or log link always counts, as it is binding.
+    """
+    extreme = likelihood.gram(lambda chunk, i: chunk.at_risk * likelihood.extreme(chunk, i, z))
+    directions = [(likelihood.binding(z) @ unwhiten).T]
+    for scale, part in zip(likelihood.scales, likelihood.parts, strict=True):
+        if not extreme[part, part].any():
+            continue
+        own = unwhiten[part, part]
+        shares, vectors = np.linalg.eigh(own.T @ extreme[part, part] @ own)
+        vectors = vectors[:, shares > (1e-9 if scale.link.limited else 1 - 1e-9)]
+        if scale.link.asymptotic:
+            values, turn = np.linalg.eigh(vectors.T @ information[part, part] @ vectors)
+            vectors = vectors @ turn[:, values < _FLAT]
+        directions.append(np.zeros((len(z), vectors.shape[1])))
+        directions[-1][part] = vectors
+    found = np.hstack(directions)
+    return linalg.orth(_unit_rows(found.T).T, 1e-8) if directions[0].size else found

@@ -1,0 +1,167 @@
+"""Maximising a likelihood by trust-region Newton steps on its exact Hessian.
+
+The region is held by damping (Levenberg and Marquardt), in a metric on the linear predictors, so
+the path does not depend on how the columns are scaled, and singular Hessians need no special case.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.lapack import dposv
+
+from smcjs._core.arrays import Array
+from smcjs._core.likelihood import Likelihood, Value
+
+Objective = Callable[[Array], Value]
+Callback = Callable[[Array], object] | None
+
+TOLERANCE = 1e-10  # the gain in ln L that a further Newton step may promise
+BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
+_LEAST_DAMPING = 1e-14
+
+
+class Optimum(NamedTuple):
+    """Where a search ended."""
+
+    z: Array
+    at: Value
+    converged: bool
+    iterations: int
+
+
+def maximise(
+    objective: Objective,
+    z: Array,
+    metric: Array,
+    maxiter: int = 500,
+    tolerance: float = TOLERANCE,
+    damping: float = 0.01,
+    callback: Callback = None,
+) -> Optimum:
+    """Climb from `z` to a local maximum."""
+    at = objective(z)
+    if not len(z) or not np.isfinite(at.value):
+        return Optimum(z, at, not len(z), 0)
+    for iteration in range(1, maxiter + 1):
+        noise = 2e-15 * abs(at.value) + 1e-13
+        step, damping, blocked = _damped_step(at, metric, damping)
+        promised = at.gradient @ step + 0.5 * step @ at.hessian @ step
+        trial = objective(z + step)
+        if iteration > 8 and -np.inf < trial.value < at.value + 0.7 * promised - 10 * noise:
+            # The step has left a curved ridge. Returning to it is faster than shortening the step.
+            back = _damped_step(trial, metric, max(damping, np.sqrt(damping) / 30))[0]
+            if (returned := objective(z + step + back)).value > trial.value:
+                step, trial = step + back, returned
+        gain = trial.value - at.value
+        if promised < tolerance + noise:
+            if gain > -10 * noise:
+                z, at = z + step, trial
+            if damping < 1e-8:
+                return Optimum(z, at, True, iteration)
+            if not blocked:
+                damping = max(damping * 1e-4, _LEAST_DAMPING)
+                continue
+            escape = _leave_saddle(objective, z, at, metric, tolerance + 10 * noise)
+            if escape is None:
+                return Optimum(z, at, True, iteration)
+            z, at = escape
+        elif gain > 1e-4 * promised:
+            if 1.5 * promised > gain > 1.2 * promised and promised < 0.3:
+                # The sign of an estimate on its way to 0 or 1, where Newton gains one logit a step.
+                further = objective(z + 3 * step)
+                if further.value > trial.value:
+                    step, trial = 3 * step, further
+            z, at = z + step, trial
+            change = 0.1 if gain > 0.7 * promised else 0.5 if gain > 0.25 * promised else 2
+            damping = max(damping * change, _LEAST_DAMPING)
+        else:
+            damping = max(4 * damping, _halving(step, at, metric))
+        if callback is not None:
+            callback(z)
+    return Optimum(z, at, False, maxiter)
+
+
+def _halving(step: Array, at: Value, metric: Array) -> float:
+    """Give the damping that roughly halves this step."""
+    return float(at.gradient @ step / (step @ metric @ step))
+
+
+def _damped_step(at: Value, metric: Array, damping: float) -> tuple[Array, float, bool]:
+    """Solve for the step, raising the damping as far as negative curvature demands."""
+    blocked = False
+    while damping < 1e200:
+        _, step, failed = dposv(damping * metric - at.hessian, at.gradient, 1, 1)
+        if not failed and np.isfinite(step).all():
+            return step, damping, blocked
+        damping, blocked = damping * 5, True
+    raise FloatingPointError("The derivatives of the likelihood are not finite.")
+
+
+def _leave_saddle(
+    objective: Objective, z: Array, at: Value, metric: Array, least: float
+) -> tuple[Array, Value] | None:
+    last = len(z) - 1
+    direction = linalg.eigh(at.hessian, metric, subset_by_index=[last, last])[1][:, 0]
+    for size in (10.0, -10.0, 1.0, -1.0, 0.1, -0.1):
+        trial = objective(z + size * direction)
+        if trial.value > at.value + least:
+            return z + size * direction, trial
+    return None
+
+
+def climb(
+    likelihood: Likelihood,
+    z: Array,
+    maxiter: int = 500,
+    tolerance: float = TOLERANCE,
+    callback: Callback = None,
+    extra: Callable[[Array, Value], Value] | None = None,
+) -> Optimum:
+    """Maximise within the range of the links; `extra` adds a penalty to the likelihood."""
+
+    def objective(z: Array, barrier: float) -> Value:
+        at = likelihood.evaluate(z, 2, barrier)
+        return at if extra is None or not np.isfinite(at.value) else extra(z, at)
+
+    if not likelihood.limited:
+        plain = partial(objective, barrier=0.0)
+        return maximise(plain, z, likelihood.metric, maxiter, tolerance, callback=callback)
+    z = z + 1e-3 * (likelihood.start - z)  # a barrier cannot start on a limit
+    used = 0
+    for barrier in BARRIERS:
+        held = partial(objective, barrier=barrier)
+        enough = max(tolerance, barrier) / 100
+        found = maximise(held, z, likelihood.metric, maxiter - used, enough, callback=callback)
+        z, used = found.z, used + found.iterations
+        if barrier < tolerance:
+            break
+    return Optimum(z, objective(z, 0.0), found.converged, used)
+
+
+def best_optimum(
+    likelihood: Likelihood, z: Array | None, maxiter: int, callback: Callback = None
+) -> Optimum:
+    """Climb; if that ends on a boundary, where second optima lurk, try seeded restarts too."""
+    best = climb(likelihood, likelihood.start if z is None else z, maxiter, callback=callback)
+    rates = range(len(likelihood.scales))
+    if not best.converged or not any(
+        likelihood.extreme(chunk, i, best.z).any() for chunk in likelihood.chunks() for i in rates
+    ):
+        return best
+    rng = np.random.default_rng(1987)
+    for _ in range(_n_restarts(likelihood)):
+        rough = climb(likelihood, likelihood.jitter(likelihood.start, rng, 2.5), maxiter, 1e-4)
+        if rough.at.value > best.at.value + 1e-6:
+            found = climb(likelihood, rough.z, maxiter)
+            if found.converged and found.at.value > best.at.value:
+                best = found._replace(iterations=best.iterations + found.iterations)
+    return best
+
+
+def _n_restarts(likelihood: Likelihood) -> int:
+    """Give fewer restarts to larger problems, by size alone so that results are repeatable."""
+    work = likelihood.n_cells + likelihood.size**2
+    return 5 if work < 10_000 else 2 if work < 200_000 else 1

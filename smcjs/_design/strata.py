@@ -1,0 +1,141 @@
+"""Strata, and the distinct cells on which an expression has to be evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array, combine, tally
+from smcjs._core.records import Records
+from smcjs._data.columns import as_codes, as_values, place
+from smcjs._data.covariates import Covariates, Variable
+from smcjs._errors import DataError
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Some variables on the cells that need them, a row for each (interval, key)."""
+
+    values: dict[str, Any]
+    weights: Callable[[], Array]  # the animals behind each row
+    index: Array  # (intervals or 1, keys) -> row
+    key: Array | None  # stratum -> key
+    size: int
+    where: Callable[[int], str]  # names a row for an error message
+
+    def spread(self, values: Array) -> Array:
+        """Give a value for each row as an array that broadcasts to (intervals, strata)."""
+        table = values[self.index]
+        return table if self.key is None else table[:, self.key]
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Sets of releases that share every variable in use."""
+
+    active: Array  # (intervals, strata): the cells that the likelihood reads
+    animals: Array  # in each stratum
+    row: Array  # of the covariates, for each stratum
+    release: Array
+    describe: Callable[[Any, Any, bool], str]  # (row, occasion, whether the row matters)
+
+    @classmethod
+    def of(
+        cls, records: Records, covariates: Covariates, variables: Iterable[Variable]
+    ) -> tuple[Strata, Records, Array, Array]:
+        """Group the records that hold a release.
+
+        Returns the strata, the records as the likelihood takes them (split at each release if a
+        variable depends on it), the stratum of each, and the record that each came from.
+        """
+        variables = list(variables)
+        keys = {id(v.key): v.key for v in variables if v.key is not None}.values()
+        if by_release := any(variable.releases for variable in variables):
+            used, parent = records.by_release()
+        else:
+            parent = np.flatnonzero(records.released)
+            used = records if len(parent) == len(records) else records.take(parent)
+        columns = [key[used.row] for key in keys] + [used.first] * by_release
+        stratum, example = combine(columns, len(used))
+        shape = (records.n_occasions, len(example))
+        if len(example) == len(used):
+            interval = np.arange(shape[0] - 1)[:, None]
+            active = (used.first[example] <= interval) & (interval < used.horizon[example])
+        else:
+            ones = np.ones(len(used))
+            open_ = tally(shape, (used.first, stratum), ones)
+            active = np.cumsum(open_ - tally(shape, (used.horizon, stratum), ones), axis=0)[:-1] > 0
+        animals = np.bincount(stratum, used.weight * (used.first == records.first[parent]))
+
+        def describe(row: Any, occasion: Any, by_row: bool) -> str:
+            parts = [covariates.place(row)] if by_row else []
+            if occasion is not None:
+                parts.append(f"occasion {covariates.timeline.labels[occasion]}")
+            return ", ".join(parts)
+
+        strata = cls(active, animals, used.row[example], used.first[example], describe)
+        return strata, used, stratum, parent
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Strata:
+        """Treat each row of a frame of new data as a stratum with one interval."""
+        rows = np.arange(len(frame))
+
+        def describe(row: Any, occasion: Any, by_row: bool) -> str:
+            return f"{place(frame, row)} of the new data"
+
+        return cls(np.ones((1, len(frame)), dtype=bool), np.ones(len(frame)), rows, rows, describe)
+
+    def key(self, variable: Variable) -> Array | None:
+        """Give each stratum's key in the variable's table."""
+        key = None if variable.key is None else variable.key[self.row]
+        if variable.releases:
+            return self.release if key is None else key * variable.releases + self.release
+        return key
+
+    def grid(self, variables: Mapping[str, Variable], cells: Array, shift: int) -> Grid:
+        """Read the variables on the marked cells, of which there must be some. None may be missing."""
+        keys = {name: self.key(variable) for name, variable in variables.items()}
+        given = [key for key in keys.values() if key is not None]
+        timed = any(variable.by_occasion for variable in variables.values())
+        wanted = cells if timed else cells.any(axis=0, keepdims=True)
+        if given:
+            key, example = combine(given, cells.shape[1])
+            needed = np.zeros((len(wanted), len(example)), dtype=bool)
+            for t, strata in enumerate(wanted):
+                needed[t, key[strata]] = True
+        else:
+            key, example = None, np.zeros(1, dtype=np.int64)
+            needed = wanted.any(axis=1, keepdims=True)
+        interval, column = np.nonzero(needed)
+        index = np.zeros(needed.shape, dtype=np.int32)
+        index[needed] = np.arange(len(interval), dtype=np.int32)
+        values = {
+            name: variables[name].take(None if k is None else k[example][column], interval, shift)
+            for name, k in keys.items()
+        }
+
+        def where(row: int) -> str:
+            t, k = np.argwhere(needed)[row]
+            stratum = (wanted[t] & (True if key is None else key == k)).argmax()
+            return self.describe(self.row[stratum], t + shift if timed else None, key is not None)
+
+        def weights() -> Array:
+            by_key = np.ones(1) if key is None else np.bincount(key, self.animals)
+            return np.broadcast_to(by_key, needed.shape)[needed]
+
+        for name, read in values.items():
+            if (missing := np.asarray(pd.isna(read))).any():
+                at = where(int(missing.argmax()))
+                raise DataError(variables[name].if_missing.format(name=name, place=at))
+        return Grid(values, weights, index, key, len(interval), where)
+
+
+def frame_variable(column: pd.Series) -> Variable:
+    """Make a variable of a column of new data."""
+    key, values = as_codes(as_values(column))
+    return Variable(values, key, n_keys=len(values))

@@ -1,0 +1,344 @@
+"""What CJS, MixedCJS and TagLoss share: a statsmodels model whose rates follow formulas."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
+
+from smcjs._core.arrays import Array
+from smcjs._core.basis import Basis
+from smcjs._core.geometry import Structure
+from smcjs._core.likelihood import Likelihood, Value
+from smcjs._core.optimise import Callback, Optimum, best_optimum
+from smcjs._design.rates import RateSpec
+from smcjs._errors import DataError, check_choice
+from smcjs._parallel import one_thread
+
+MAXITER = 500
+OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+def unsupported(name: str, reason: str) -> Callable[..., Any]:
+    """Make a method that refuses, for one that statsmodels would get wrong."""
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(f"{name} is not available: {reason}")
+
+    refuse.__name__, refuse.__doc__ = name, f"Not available: {reason}"
+    return refuse
+
+
+class RateModel(GenericLikelihoodModel):
+    """A model with a linear predictor for each of its rates."""
+
+    _title: str
+    _rebuilt: tuple[str, ...] = ("_likelihood",)  # left out of pickles
+    _holds_data: tuple[str, ...] = ()  # removed by remove_data
+    _bases: Sequence[Basis] | None = None
+    _has_data = True
+
+    def __init__(self, rates: Sequence[RateSpec], weights: Array, nobs: float) -> None:
+        super().__init__(pd.Series(weights, name="capture history", copy=False))
+        self._rates = {rate.name: rate for rate in rates}
+        names = [f"{rate.name}.{column}" for rate in rates for column in rate.formula.columns]
+        self.data.xnames, self.data.ynames = names, "capture history"
+        self.nparams = len(names)
+        self.nobs = int(nobs) if float(nobs).is_integer() else float(nobs)
+        ends = np.cumsum([0, *(len(rate.formula.columns) for rate in rates)])
+        self._parts = {r.name: slice(int(ends[i]), int(ends[i + 1])) for i, r in enumerate(rates)}
+
+    def _build_likelihood(self) -> Likelihood:
+        raise NotImplementedError
+
+    def _cells(self, which: str, listed: Sequence[str] = ()) -> pd.DataFrame:
+        """List the distinct values of a rate's variables; continuous ones only if `listed`."""
+        raise NotImplementedError
+
+    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
+        """List the distinct cells of several models: a frame of labels, then one for each."""
+        raise NotImplementedError
+
+    def _fingerprint(self) -> Array:
+        """Give counts that agree between models of the same data."""
+        raise NotImplementedError
+
+    def _saturated_loglike(self) -> float:
+        raise NotImplementedError
+
+    def _counts(self) -> list[tuple[str, str]]:
+        """Give the lines of a summary that describe the data."""
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        """Give what a reader of the summary should know about the data."""
+        return []
+
+    def _imitating(self, other: Any, params: Array) -> tuple[Likelihood, float]:
+        """Give this model's likelihood of the data expected under another, and the other's ln L."""
+        raise NotImplementedError
+
+    def _check_contains(self, smaller: RateModel) -> None:
+        """Refuse a smaller model that this one cannot imitate.
+
+        This one is fitted to the data expected under the smaller at a generic point. That judges
+        links, fixed values, index tables and confounding alike, which comparing terms cannot.
+        """
+        if type(smaller) is not type(self):
+            raise ValueError(f"{smaller!r} is not nested in {self!r}. Compare them by AIC instead.")
+        self._need_data()
+        with one_thread():
+            params = smaller._likelihood.basis.outward @ smaller._likelihood.generic()
+            try:
+                likelihood, target = self._imitating(smaller, params)
+            except DataError as error:
+                raise ValueError(
+                    f"Cannot tell whether {smaller!r} is nested in {self!r}. Fit both to one "
+                    f"data object. ({error})"
+                ) from error
+            reached = best_optimum(likelihood, None, MAXITER).at.value
+        if reached < target - 1e-5:
+            raise ValueError(
+                f"{smaller!r} is not nested in {self!r}, so a likelihood-ratio test is not valid. "
+                "Compare them by AIC instead."
+            )
+
+    def _by_observation(self, z: Array, order: int) -> Array:
+        raise NotImplementedError
+
+    def _scores_by_animal(self, z: Array) -> tuple[Array, Array]:
+        """Give the weighted scores of independent units, and the weights."""
+        return self._by_observation(z, 1), self.endog
+
+    def _clusters(self, groups: Any) -> Array:
+        """Give the cluster of each unit."""
+        raise NotImplementedError(f"{type(self).__name__} has no cluster-robust errors.")
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        self._need_data()
+        likelihood = self._build_likelihood()
+        self._bases = likelihood.bases
+        return likelihood
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure.of(self._likelihood.unit_information(self._likelihood.generic()))
+
+    def _need_data(self) -> None:
+        if not self._has_data:
+            raise ValueError("This needs the data, which remove_data() took away. Fit again.")
+
+    def _forget(self) -> None:
+        """Free what can be rebuilt from the data."""
+        for name in self._rebuilt:
+            self.__dict__.pop(name, None)
+
+    def _without_data(self) -> RateModel:
+        slim = copy.copy(self)
+        slim.data = copy.copy(self.data)
+        for name in self._holds_data:
+            setattr(slim, name, None)
+        slim.endog = slim.data.endog = slim.data.orig_endog = None
+        slim._has_data = False
+        return slim
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name not in self._rebuilt}
+
+    def __repr__(self) -> str:
+        formulas = ", ".join(f"{name}={text!r}" for name, text in self.formulas.items())
+        return f"{type(self).__name__}({formulas})"
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The formula of each rate."""
+        return {name: rate.formula.text for name, rate in self._rates.items()}
+
+    @property
+    def start_params(self) -> Array:
+        """The coefficients that `fit` starts from by default."""
+        return self._likelihood.basis.outward @ self._likelihood.start
+
+    def _rate(self, which: str | None) -> RateSpec:
+        which = next(iter(self._rates)) if which is None else which
+        check_choice("which", which, self._rates)
+        return self._rates[which]
+
+    def _as_params(self, params: Any) -> Array:
+        names = self.exog_names
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ValueError(f"Expected {len(names)} finite coefficients, as in exog_names.")
+        return values
+
+    def _internal(self, params: Any) -> Array:
+        return self._likelihood.basis.inward @ self._as_params(params)
+
+    def _evaluate(self, params: Any, order: int) -> Value:
+        at = self._likelihood.evaluate(self._internal(params), order)
+        if order and not np.isfinite(at.value):
+            size = self._likelihood.size
+            return Value(at.value, np.full(size, np.nan), np.full((size, size), np.nan))
+        return at
+
+    def loglike(self, params: Any) -> float:
+        """Give ln L, without the multinomial constant; -inf if a probability is out of range."""
+        return self._evaluate(params, 0).value
+
+    def nloglike(self, params: Any) -> float:
+        """Give -ln L."""
+        return -self.loglike(params)
+
+    def score(self, params: Any) -> Array:
+        """Give the gradient of ln L."""
+        return self._evaluate(params, 1).gradient @ self._likelihood.basis.inward
+
+    def hessian(self, params: Any) -> Array:
+        """Give the second derivatives of ln L."""
+        inward = self._likelihood.basis.inward
+        return inward.T @ self._evaluate(params, 2).hessian @ inward
+
+    def information(self, params: Any) -> Array:
+        """Give the expected information, given the numbers released."""
+        inward = self._likelihood.basis.inward
+        return inward.T @ self._likelihood.information(self._internal(params)) @ inward
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Give each observation's ln L times its frequency, so that they sum to `loglike`.
+
+        An observation is a history, a cell of a table, or a group of counts.
+        """
+        return self._by_observation(self._internal(params), 0)
+
+    def score_obs(self, params: Any) -> Array:
+        """Give the gradient of each element of `loglikeobs`, as rows."""
+        return self._by_observation(self._internal(params), 1) @ self._likelihood.basis.inward
+
+    def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
+        """Give the probabilities that any coefficients imply, estimable or not.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients, as in `exog_names`.
+        exog : DataFrame, optional
+            Values of the variables; by default their distinct values in the data.
+        which : str, optional
+            The rate; by default survival.
+
+        Returns
+        -------
+        ndarray
+        """
+        rate = self._rate(which)
+        frame = self._cells(rate.name) if exog is None else as_frame(exog)
+        return rate.probabilities(
+            rate.on_frame(frame), self._as_params(params)[self._parts[rate.name]]
+        )[0]
+
+    def _maximise(
+        self,
+        start_params: Any,
+        method: str,
+        maxiter: int | None,
+        callback: Callback,
+        options: Mapping[str, Any],
+    ) -> Optimum:
+        """Find the optimum by Newton's method or by one of statsmodels' optimisers."""
+        check_choice("method", method, ("newton", *OTHER_METHODS))
+        likelihood = self._likelihood
+        z = self._first_point(start_params)
+        report = None if callback is None else lambda z: callback(likelihood.basis.outward @ z)
+        if method == "newton" or not likelihood.size:
+            if options:
+                raise TypeError(f"fit() got unexpected arguments: {', '.join(options)}.")
+            return best_optimum(likelihood, z, MAXITER if maxiter is None else maxiter, report)
+        return _Whitened(likelihood, self.nobs).maximise(z, method, maxiter, report, options)
+
+    def _first_point(self, start_params: Any) -> Array:
+        z = self._likelihood.start if start_params is None else self._internal(start_params)
+        if not self._likelihood.allows(z):
+            raise ValueError("start_params give probabilities outside 0 to 1. Leave them out.")
+        return z
+
+    expandparams = unsupported("expandparams", "fix probabilities with the fix_ arguments.")
+    reduceparams = unsupported("reduceparams", "fix probabilities with the fix_ arguments.")
+    hessian_factor = unsupported("hessian_factor", "the rates of different intervals interact.")
+
+
+class _Whitened(LikelihoodModel):
+    """The likelihood per release in well-scaled coordinates, for statsmodels' optimisers."""
+
+    def __init__(self, likelihood: Likelihood, nobs: float) -> None:
+        super().__init__(np.zeros(1))
+        self._likelihood, self._nobs = likelihood, nobs
+        self._to_z = np.linalg.inv(np.linalg.cholesky(likelihood.metric / nobs)).T
+
+    def loglike(self, y: Array) -> float:
+        value = self._likelihood.evaluate(self._to_z @ y, 0).value
+        return value / self._nobs if np.isfinite(value) else -1e3 * (1 + y @ y)
+
+    def score(self, y: Array) -> Array:
+        at = self._likelihood.evaluate(self._to_z @ y, 1)
+        return at.gradient @ self._to_z / self._nobs if np.isfinite(at.value) else -2e3 * y
+
+    def hessian(self, y: Array) -> Array:
+        at = self._likelihood.evaluate(self._to_z @ y, 2)
+        if not np.isfinite(at.value):
+            return -2e3 * np.eye(len(y))
+        return self._to_z.T @ at.hessian @ self._to_z / self._nobs
+
+    def maximise(
+        self,
+        z: Array,
+        method: str,
+        maxiter: int | None,
+        report: Callback,
+        options: Mapping[str, Any],
+    ) -> Optimum:
+        """Run the optimiser. Unless it ran out of iterations, Newton steps then finish the job.
+
+        Its own tolerance is too loose to tell a boundary or a ridge from an ordinary estimate.
+        """
+        steps = []
+
+        def count(y: Array, *_: Any) -> None:
+            steps.append(None if report is None else report(self._to_z @ y))
+
+        limit = (100 if method == "basinhopping" else 20_000) if maxiter is None else maxiter
+        fitted = self.fit(
+            np.linalg.solve(self._to_z, z),
+            method,
+            limit,
+            callback=count,
+            skip_hessian=True,
+            **{"disp": False, "warn_convergence": False, **options},
+        )
+        found = self._to_z @ fitted.params
+        z = found if self._likelihood.allows(found) else z
+        if not fitted.mle_retvals["converged"] and len(steps) >= limit - 1:
+            return Optimum(z, self._likelihood.evaluate(z), False, len(steps))
+        finished = best_optimum(self._likelihood, z, MAXITER)
+        return finished._replace(iterations=len(steps) + finished.iterations)
+
+
+def as_frame(exog: Any) -> pd.DataFrame:
+    """Take new data as a frame, a mapping of columns, or one row."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_dict()
+    if isinstance(exog, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in exog.values())
+        exog = pd.DataFrame(dict(exog), index=[0] if scalars else None)
+    if not isinstance(exog, pd.DataFrame):
+        raise TypeError(f"New data must be a DataFrame or a dict; got {type(exog).__name__}.")
+    if not len(exog):
+        raise ValueError("The new data have no rows.")
+    return exog

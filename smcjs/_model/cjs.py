@@ -1,0 +1,408 @@
+"""The Cormack-Jolly-Seber model."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core import kernel
+from smcjs._core.arrays import Array, combine
+from smcjs._core.cjs_likelihood import CJSLikelihood
+from smcjs._core.links import get_link
+from smcjs._core.optimise import best_optimum
+from smcjs._core.records import Records, releases
+from smcjs._data.capture_data import CaptureData
+from smcjs._data.columns import as_codes, as_values
+from smcjs._design.binding import Binding, bind, stratify
+from smcjs._design.fixing import Fix, Fixes
+from smcjs._design.formula import Formula
+from smcjs._design.index_table import IndexTable, index_table
+from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
+from smcjs._errors import DataError, listing
+from smcjs._model.base import MAXITER, RateModel
+from smcjs._model.cjs_results import CJSResults
+from smcjs._parallel import one_thread
+
+Data = CaptureData | pd.DataFrame | str | os.PathLike[str]
+
+
+def as_capture_data(data: Data | None, options: Mapping[str, Any]) -> CaptureData:
+    """Take CaptureData, a frame of histories or a path; `options` go to whatever reads it."""
+    if isinstance(data, pd.DataFrame):
+        return CaptureData.from_histories(data, **options)
+    if isinstance(data, str | os.PathLike):
+        from smcjs._io.read import read
+
+        return read(data, **options)
+    if not isinstance(data, CaptureData):
+        raise TypeError(
+            f"data must be CaptureData, a DataFrame or a path; got {type(data).__name__}."
+        )
+    if options:
+        raise TypeError(
+            f"Unexpected arguments: {', '.join(options)}. With CaptureData, give the options of "
+            "the data when you make it."
+        )
+    return data
+
+
+class CJS(RateModel):
+    """The Cormack-Jolly-Seber model: apparent survival (phi) and recapture (p).
+
+    Most users call `from_formula`, which also takes a frame or a path.
+
+    Parameters
+    ----------
+    data : CaptureData
+    phi, p : str or table
+        The right-hand side of a formula, or a table of parameter indices (see `index_table`).
+        Formulas run as Python code, so use only those that you trust.
+    phi_link, p_link : str or statsmodels link
+        "logit", "identity", "log", "hazard" (log(-log)), "cloglog", "loglog", "probit" or "sine".
+    fix_phi, fix_p : float or dict, optional
+        A fixed probability, or one for each condition, as in ``{"time == 1984": 0}``.
+    context : dict, optional
+        Your own functions and constants, by the names that the formulas use.
+
+    Attributes
+    ----------
+    capture_data : CaptureData
+    nobs : float
+        The number of releases before the last occasion.
+    """
+
+    _title = "Cormack-Jolly-Seber"
+    _rebuilt = ("_likelihood", "_binding")
+    _holds_data = ("capture_data",)
+    _likelihood: CJSLikelihood
+
+    def __init__(
+        self,
+        data: CaptureData,
+        phi: Any = "1",
+        p: Any = "1",
+        *,
+        phi_link: Any = "logit",
+        p_link: Any = "logit",
+        fix_phi: Fix = None,
+        fix_p: Fix = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.capture_data = data = as_capture_data(data, {})
+        rates = []
+        for shift, (name, formula, link, fix) in enumerate(
+            [("phi", phi, phi_link, fix_phi), ("p", p, p_link, fix_p)]
+        ):
+            formula = str(formula) if type(formula) is int else formula
+            formula = (
+                Formula(formula, dict(context or {}))
+                if isinstance(formula, str)
+                else IndexTable(formula, data._covariates.timeline, name)
+            )
+            link, fixes = get_link(link, f"{name}_link"), Fixes(fix, f"fix_{name}")
+            rates.append(RateSpec(name, formula, link, fixes, shift))
+        tables = [rate.formula.numbers for rate in rates if isinstance(rate.formula, IndexTable)]
+        if len(tables) == 2 and tables[0] & tables[1]:
+            raise DataError(
+                f"Index {min(tables[0] & tables[1])} is in both tables, and phi cannot share a "
+                "parameter with p. Number the parameters of p after those of phi."
+            )
+        if not data._records.released.any():
+            raise DataError(
+                "No animal was released before the last occasion, so there are no recaptures. "
+                "Check that the histories are complete."
+            )
+        self._rates = {rate.name: rate for rate in rates}
+        with one_thread():
+            totals = self._likelihood.totals
+        if not totals.caught.any() and all(rate.formula.columns for rate in rates):
+            raise DataError(
+                "No animal was ever recaptured, so survival and recapture cannot be estimated. "
+                "Check that each animal has one history, with all its captures."
+            )
+        self._check_fixed_values()
+        super().__init__(
+            rates, self._sum_observations(data._records.weight), releases(totals).sum()
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        phi: Any = "1",
+        p: Any = "1",
+        data: Data | None = None,
+        *,
+        phi_link: Any = "logit",
+        p_link: Any = "logit",
+        fix_phi: Fix = None,
+        fix_p: Fix = None,
+        context: Mapping[str, Any] | None = None,
+        **data_options: Any,
+    ) -> Self:
+        """Make a model from a formula for survival and one for recapture.
+
+        Parameters
+        ----------
+        phi, p : str or table
+            For example ``"sex + time"``. Beside your own variables there are the factors
+            ``time``, ``age`` and ``cohort``, the numbers ``Time``, ``Age`` and ``Cohort``, and
+            ``trap``. ``bins(Age, [1, 3])`` makes age classes.
+        data : CaptureData, DataFrame or path
+        phi_link, p_link, fix_phi, fix_p, context
+            As for the class.
+        **data_options
+            Passed to `CaptureData.from_histories` with a frame, or to `smcjs.read` with a path.
+
+        Returns
+        -------
+        CJS
+        """
+        return cls(
+            as_capture_data(data, data_options),
+            phi,
+            p,
+            phi_link=phi_link,
+            p_link=p_link,
+            fix_phi=fix_phi,
+            fix_p=fix_p,
+            context=context,
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        callback: Callable[[Array], object] | None = None,
+        disp: bool = False,
+        **optimizer_options: Any,
+    ) -> CJSResults:
+        """Estimate the coefficients by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+        method : str
+            "newton" is trust-region Newton on the exact Hessian. statsmodels' "bfgs", "lbfgs",
+            "nm", "powell", "cg", "ncg", "basinhopping" and "minimize" work too; Newton steps then
+            refine their result. A fit that ends on a boundary is restarted from seeded points.
+        maxiter : int, optional
+        cov_type : {"nonrobust", "HC0", "cluster"}
+            The last two give sandwich errors, in which each animal counts once.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column's name or a label for each row of the data, and
+            ``use_correction`` (default True), statsmodels' small-sample factor.
+        callback : callable, optional
+            Called with the coefficients after each iteration.
+        disp : bool
+            Print how the search ended.
+        **optimizer_options
+            Passed to statsmodels' optimiser.
+
+        Returns
+        -------
+        CJSResults
+
+        Warns
+        -----
+        BoundaryWarning, ConfoundingWarning, ConvergenceWarning
+        """
+        with one_thread():
+            optimum = self._maximise(start_params, method, maxiter, callback, optimizer_options)
+            results = CJSResults(self, optimum, method, cov_type, cov_kwds)
+        results._announce(disp)
+        return results
+
+    def index_table(self, which: str = "phi") -> pd.DataFrame:
+        """Show which probabilities the model makes equal, as SURGE's triangular table.
+
+        Parameters
+        ----------
+        which : {"phi", "p"}
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and cohort (or release, where the model or the data go by
+            release), and a column for each occasion. Cells with one number have one probability;
+            0 marks a fixed cell. The numbers of p follow those of phi. Edit the table and pass
+            it in place of a formula to impose any equalities.
+        """
+        self._need_data()
+        rate, data = self._rate(which), self.capture_data
+        before = int(self.index_table("phi").fillna(0).max(axis=None)) if which == "p" else 0
+        return index_table(rate, data._covariates, data._records, before)
+
+    @cached_property
+    def _binding(self) -> Binding:
+        self._need_data()
+        data = self.capture_data
+        return bind(list(self._rates.values()), data._covariates, data._records)
+
+    def _build_likelihood(self) -> CJSLikelihood:
+        return self._likelihood_of(self._binding, self._bases)
+
+    def _likelihood_of(self, binding: Binding, bases: Any = None) -> CJSLikelihood:
+        return CJSLikelihood(
+            binding.records,
+            binding.stratum,
+            binding.designs,
+            [rate.link for rate in self._rates.values()],
+            self.capture_data._covariates.timeline.intervals,
+            bases,
+        )
+
+    def _check_fixed_values(self) -> None:
+        if (found := self._likelihood.impossible()) is None:
+            return
+        kind, t, record = found
+        covariates = self.capture_data._covariates
+        start, end = covariates.timeline.labels[t : t + 2]
+        cause = [
+            f"phi is fixed at 0 from {start} to {end}, but an animal survived that interval",
+            f"p is fixed at 0 at {end}, but an animal was recaptured then",
+            f"p is fixed at 1 at {end}, but an animal that was seen later was missed then",
+            f"phi and p are fixed at 1 after {start}, but an animal was never seen again",
+        ][kind]
+        raise DataError(
+            f"The fixed values make the data impossible: {cause} "
+            f"({covariates.place(self._binding.records.row[record])}). Change fix_phi or fix_p."
+        )
+
+    def _on(self, data: CaptureData) -> Self:
+        """Give the same model, with the same columns, for other records of these animals."""
+        other = copy.copy(self)
+        other.capture_data, other._bases = data, None
+        other.__dict__.pop("_structure", None)
+        other.nobs = releases(other._likelihood.totals).sum()
+        other.endog = other._sum_observations(data._records.weight)
+        return other
+
+    def _refit(self) -> CJSResults:
+        """Fit with the defaults and without warnings, as one of many fits."""
+        return CJSResults(self, best_optimum(self._likelihood, None, MAXITER), "newton")
+
+    def _cell_rates(self, params: Array, binding: Binding) -> tuple[Array, Array]:
+        """Give phi over each whole interval, and p, by (interval, stratum)."""
+        phi, p = (
+            rate.probabilities(design, params[self._parts[name]])
+            for (name, rate), design in zip(self._rates.items(), binding.designs, strict=True)
+        )
+        intervals = self.capture_data._covariates.timeline.intervals
+        return phi if np.all(intervals == 1) else phi ** intervals[:, None], p
+
+    def _rates_of(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
+        """Give the stratum of each of some releases, and `_cell_rates` for those strata."""
+        binding = bind(list(self._rates.values()), self.capture_data._covariates, records)
+        return binding.stratum, *self._cell_rates(params, binding)
+
+    def _cells(self, which: str, listed: Sequence[str] = ()) -> pd.DataFrame:
+        rate, binding = self._rates[which], self._binding
+        variables, strata = binding.variables[rate.shift], binding.strata
+        unlooked = binding.unlooked[rate.shift]
+        cells = strata.active if unlooked is None else strata.active & ~unlooked
+        held = [name for name in rate.continuous(variables) if name not in listed]
+        return distinct_cells(variables, held, strata, cells, rate.shift)
+
+    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
+        self._need_data()
+        data, rates = self.capture_data, [model._rates[which] for model in models]
+        each = [rate.variables(data._covariates) for rate in rates]
+        variables = [variable for own in each for variable in own.values()]
+        strata, *_, unlooked = stratify(data._records, data._covariates, variables)
+        looked = strata.active if unlooked is None or which == "phi" else strata.active & ~unlooked
+        return joint_cells(rates, each, strata, looked)
+
+    def _fingerprint(self) -> Array:
+        return np.ravel(self._likelihood.totals)
+
+    def _row_keys(self) -> list[Array]:
+        """Give the keys by which this model tells the rows of the data apart."""
+        dots = self.capture_data._covariates.dots
+        used = [variable for own in self._binding.variables for variable in own.values()]
+        return [v.key for v in [*used, *([dots] if dots else [])] if v.key is not None]
+
+    def _saturated_loglike(self) -> float:
+        return self.capture_data._saturated_loglike(self._row_keys())
+
+    def _counts(self) -> list[tuple[str, str]]:
+        data = self.capture_data
+        least = ">= " if data._kind == "marray" and data._newly_marked() is None else ""
+        return [
+            ("No. Animals:", f"{least}{data.n_animals:.10g}"),
+            ("No. Occasions:", str(data.n_occasions)),
+            ("No. Releases:", f"{self.nobs:.10g}"),
+            ("No. Recaptures:", f"{self._likelihood.totals.caught.sum():.10g}"),
+        ]
+
+    def _notes(self) -> list[str]:
+        data, totals, notes = self.capture_data, self._likelihood.totals, []
+        if set(data.intervals) != {1}:
+            notes.append("phi is survival per unit of time; an interval of length d has phi ** d.")
+        looked = self._binding.designs[1].free.any(axis=1)
+        if len(empty := np.flatnonzero(looked & (totals.caught[:, 0] == 0))):
+            notes.append(
+                f"Nothing was recaptured at {listing((data.times[t + 1] for t in empty), 6)}. "
+                "If nobody looked then, fix p at 0."
+            )
+        return notes
+
+    def _sum_observations(self, values: Array) -> Array:
+        """Sum the records of counts by group, since how they were allocated is arbitrary."""
+        if self.capture_data._kind != "counts":
+            return values
+        group, example = combine([self.capture_data._records.row], len(values))
+        return np.eye(len(example))[group].T @ values
+
+    def _by_observation(self, z: Array, order: int) -> Array:
+        parts = self._likelihood.by_record(z, order)
+        whole = np.zeros((len(self.capture_data._records), *parts.shape[1:]))
+        np.add.at(whole, self._binding.parent, parts)
+        return self._sum_observations(whole)
+
+    def _scores_by_animal(self, z: Array) -> tuple[Array, Array]:
+        self._need_data()
+        self.capture_data._require("A sandwich covariance", "histories", "marray")
+        return self._by_observation(z, 1), self.capture_data._records.weight
+
+    def _clusters(self, groups: Any) -> Array:
+        data = self.capture_data
+        rows, n_rows = data._records.row, len(data._covariates.animals)
+        if isinstance(groups, str):
+            return data._grouping(groups)[0][rows]
+        labels = pd.Series(np.asarray(groups))
+        if len(labels) != n_rows or labels.iloc[rows].isna().any():
+            raise DataError(f"groups needs a label for each of the {n_rows} rows of the data.")
+        return as_codes(as_values(labels))[0][rows]
+
+    def _imitating(self, other: CJS, params: Array) -> tuple[CJSLikelihood, float]:
+        data, rates = self.capture_data, list(self._rates.values())
+        cells, _ = data._records.by_release()
+        theirs = [
+            v for rate in other._rates.values() for v in rate.variables(data._covariates).values()
+        ]
+        binding = bind(rates, data._covariates, cells, theirs)
+        # One release for each stratum and occasion is enough, and a sample of those if many.
+        _, example = combine([binding.stratum, cells.first], len(cells))
+        if len(example) > (most := max(2000, 20 * self.nparams)):
+            example = np.random.default_rng(0).choice(example, most, replace=False)
+        cells = cells.take(example)
+        binding = bind(list(other._rates.values()), data._covariates, cells)
+        phi, p = other._cell_rates(params, binding)
+        chance = kernel.marray_rows(phi[:, binding.stratum], p[:, binding.stratum], cells.first)
+        release, again = np.nonzero(chance > 1e-300)
+        weight = chance[release, again] * 1e4 / len(cells)
+        lost = again > cells.first[release]
+        expected = replace(cells.take(release, weight), last=again, lost=lost)
+        likelihood = self._likelihood_of(bind(rates, data._covariates, expected))
+        return likelihood, float(weight @ np.log(chance[release, again]))

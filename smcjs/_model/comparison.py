@@ -1,0 +1,162 @@
+"""Tests between nested models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from smcjs._core.geometry import CONFOUNDED
+from smcjs._errors import check_choice
+
+if TYPE_CHECKING:
+    from smcjs._model.results import RateResults
+
+
+def check_same_data(results: Sequence[RateResults]) -> None:
+    """Refuse results whose likelihoods cannot be compared."""
+    for other in results:
+        if not hasattr(other, "_fingerprint"):
+            raise TypeError(f"Expected the results of fit(); got {type(other).__name__}.")
+        mine, theirs = results[0]._fingerprint, other._fingerprint
+        if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-9, atol=1e-9):
+            raise ValueError(
+                f"{results[0].model!r} and {other.model!r} were fitted to different data, so "
+                "their likelihoods cannot be compared. Fit both to the same animals."
+            )
+
+
+def deviance_drop(larger: RateResults, smaller: RateResults) -> tuple[float, int]:
+    """Give the unscaled likelihood-ratio statistic and its df, after all the checks."""
+    check_same_data([larger, smaller])
+    df = larger.n_estimable - smaller.n_estimable
+    if df <= 0:
+        raise ValueError(
+            f"The restricted model has {smaller.n_estimable} estimable parameters and the other "
+            f"{larger.n_estimable}, so it is not nested in it. The restricted one must have fewer."
+        )
+    if not (larger.converged and smaller.converged):
+        raise ValueError("A model did not converge, so its likelihood cannot be compared.")
+    larger.model._check_contains(smaller.model)
+    drop = 2 * (larger.llf - smaller.llf)
+    if drop < -1e-4:
+        raise ValueError(
+            "The restricted model fits better, so the larger one stopped at a local maximum. "
+            "Fit it again with other start_params."
+        )
+    return max(drop, 0.0), df
+
+
+def lr_test(
+    larger: RateResults, smaller: RateResults, alternative: str, contrast: Any
+) -> tuple[float, float, int]:
+    """See `RateResults.compare_lr_test`."""
+    check_choice("alternative", alternative, ("two-sided", "larger", "smaller"))
+    drop, df = deviance_drop(larger, smaller)
+    statistic = drop / larger.c_hat
+    if alternative == "two-sided":
+        return statistic, float(stats.chi2.sf(statistic, df)), df
+    if df != 1:
+        raise ValueError(
+            f"A one-sided test needs 1 degree of freedom; these models differ by {df}."
+        )
+    if contrast is None:
+        extra = larger.params.index.difference(smaller.params.index)
+        if len(extra) != 1:
+            raise ValueError(
+                "No single coefficient marks the difference between the models. Say whose sign "
+                'you mean, as in contrast="phi.a - phi.b".'
+            )
+        contrast = extra[0]
+    rows, values = larger._constraints(contrast)
+    if len(rows) != 1 or larger._geometry.status(rows)[0] == CONFOUNDED:
+        raise ValueError("contrast must be one function of the coefficients that is estimable.")
+    sign = np.sign(rows[0] @ larger.params - values[0]) * (1 if alternative == "larger" else -1)
+    return statistic, float(stats.norm.sf(sign * np.sqrt(statistic))), df
+
+
+def f_test(larger: RateResults, smaller: RateResults) -> tuple[float, float, int]:
+    """See `RateResults.compare_f_test`."""
+    if larger.c_hat_df is None:
+        raise ValueError(
+            "An F test needs a c-hat with degrees of freedom. Call with_c_hat(c_hat, df=...) "
+            "first, or use compare_lr_test."
+        )
+    drop, df = deviance_drop(larger, smaller)
+    return *_scaled_test(drop, df, larger), df
+
+
+def _scaled_test(drop: float, df: int, largest: RateResults) -> tuple[float, float]:
+    """Test a drop in deviance with the c-hat of the largest model."""
+    if largest.c_hat_df is None:
+        return drop / largest.c_hat, float(stats.chi2.sf(drop / largest.c_hat, df))
+    statistic = drop / df / largest.c_hat
+    return statistic, float(stats.f.sf(statistic, df, largest.c_hat_df))
+
+
+def deviance_table(*results: RateResults) -> pd.DataFrame:
+    """Analyse the deviance of a sequence of nested models.
+
+    Parameters
+    ----------
+    *results
+        Two or more, from smallest to largest or the reverse. The c-hat of the largest is used.
+
+    Returns
+    -------
+    DataFrame
+        A row a model: its formulas, ``n_estimable`` and ``neg2llf``, then the test between it
+        and the row above: ``df``, ``chi2`` (or ``F`` if c-hat has degrees of freedom), ``pvalue``.
+    """
+    if len(results) < 2:
+        raise ValueError("deviance_table needs at least two results, each as its own argument.")
+    check_same_data(results)
+    largest = max(results, key=lambda r: r.n_estimable)
+    tests: list[tuple[float, ...]] = [(np.nan,) * 3]
+    for pair in pairwise(results):
+        drop, df = deviance_drop(*sorted(pair, key=lambda r: -r.n_estimable))
+        tests.append((df, *_scaled_test(drop, df, largest)))
+    table = pd.DataFrame(
+        {**r.model.formulas, "n_estimable": r.n_estimable, "neg2llf": -2 * r.llf} for r in results
+    )
+    table[["df", "chi2" if largest.c_hat_df is None else "F", "pvalue"]] = tests
+    return table.astype({"df": "Int64"})
+
+
+def anodev(constant: RateResults, covariate: RateResults, time: RateResults) -> pd.DataFrame:
+    """Test how well a covariate explains the variation of a rate over time.
+
+    Parameters
+    ----------
+    constant, covariate, time : results
+        Three nested models, such as phi "1", "temperature" and "time". The c-hat of the last
+        scales the first three tests.
+
+    Returns
+    -------
+    DataFrame
+        ``statistic``, ``df``, ``df_denom``, ``pvalue`` and ``share`` (of the temporal deviance)
+        for four tests. "slope" and "shape" are those of Clobert and Lebreton (1985): is there an
+        effect, and does variation remain? "time" is their sum. "anodev" is the F test of the
+        slope against the remaining variation, to be preferred when "shape" is significant.
+        A test is F where it has a ``df_denom``, and chi-square otherwise.
+    """
+    slope, shape = deviance_drop(covariate, constant), deviance_drop(time, covariate)
+    total = (slope[0] + shape[0], slope[1] + shape[1])
+    if not shape[0]:
+        raise ValueError(
+            "The covariate leaves no deviance, so there is nothing to test it against."
+        )
+    rows = {}
+    for name, (drop, df) in {"slope": slope, "shape": shape, "time": total}.items():
+        statistic, pvalue = _scaled_test(drop, df, time)
+        rows[name] = (statistic, df, time.c_hat_df or np.nan, pvalue, drop / total[0])
+    f = slope[0] / slope[1] / (shape[0] / shape[1])
+    pvalue = stats.f.sf(f, slope[1], shape[1])
+    rows["anodev"] = (f, slope[1], shape[1], pvalue, slope[0] / total[0])
+    columns = ["statistic", "df", "df_denom", "pvalue", "share"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
