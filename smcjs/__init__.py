@@ -13,8 +13,11 @@ if _TYPE_CHECKING:
     from smcjs._analysis.symbols import history_probability
     from smcjs._data.capture_data import CaptureData
     from smcjs._io.read import read
+    from smcjs._mixed.model import MixedCJS
+    from smcjs._mixed.synchrony import synchrony
     from smcjs._model.cjs import CJS
     from smcjs._model.comparison import anodev, deviance_table
+    from smcjs._tag_loss.model import TagLoss
 
 __version__ = "0.1.0"
 
@@ -22,8 +25,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "CJS": "_model.cjs",
     "CaptureData": "_data.capture_data",
+    "MixedCJS": "_mixed.model",
     "ModelSet": "_analysis.model_set",
     "Study": "_analysis.study",
+    "TagLoss": "_tag_loss.model",
     "anodev": "_model.comparison",
     "deviance_table": "_model.comparison",
     "fit_models": "_analysis.model_set",
@@ -31,6 +36,7 @@ _HOMES = {
     "history_probability": "_analysis.symbols",
     "read": "_io.read",
     "simulate": "_analysis.study",
+    "synchrony": "_mixed.synchrony",
 }
 
 __all__ = [
@@ -40,8 +46,10 @@ __all__ = [
     "ConfoundingWarning",
     "DataError",
     "DataWarning",
+    "MixedCJS",
     "ModelSet",
     "Study",
+    "TagLoss",
     "anodev",
     "datasets",
     "deviance_table",
@@ -50,6 +58,7 @@ __all__ = [
     "history_probability",
     "read",
     "simulate",
+    "synchrony",
 ]
 
 

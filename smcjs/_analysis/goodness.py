@@ -45,7 +45,7 @@ class GoodnessOfFit:
     table : DataFrame
         ``group``, ``test``, ``statistic``, ``df`` and ``pvalue``, summed over the occasions.
     components : DataFrame
-        The same for each ``occasion``, with the ``signed`` root of a 2 x 2 table and the ``method``.
+        The same by ``occasion``, with the ``signed`` root of a 2 x 2 table and the ``method``.
     signed : DataFrame
         For each group, ``z`` and ``pvalue`` of "transience" (z > 0 if newly marked animals return
         less; one-sided) and "trap dependence" (z < 0 if animals are trap-happy; two-sided).
@@ -236,14 +236,11 @@ class GoodnessOfFit:
         suspect = overall.index[overall["pvalue"] < _LEVEL]
         advice = []
         if "transience" in suspect or "3.SR" in failed:
-            how = (
-                "less often than others, as transients and young animals do"
-                if z.iloc[0] > 0
-                else "more often than others"
-            )
+            how = "less often, as transients and young are" if z.iloc[0] > 0 else "more often"
             advice.append(
-                f"3.SR: newly marked animals are seen again {how}. Give the first interval its own "
-                "survival: add I(Age > 0) to phi (with an initial age, a class from bins(Age, ...))."
+                f"3.SR: newly marked animals are seen again {how}. Give the first interval its "
+                "own survival: add the age class I(Age > 0) to phi. With an initial age, use "
+                "I(Time > Cohort)."
             )
         if "3.Sm" in failed:
             advice.append(
@@ -265,7 +262,7 @@ class GoodnessOfFit:
             yield f"c-hat = {self.c_hat:.3f}: there is no sign of overdispersion."
         else:
             first = "Deal with the causes above first; for" if advice else "For"
-            yield f"c-hat = {self.c_hat:.3f}. {first} overdispersion, pass these tests to with_c_hat."
+            yield f"c-hat = {self.c_hat:.3f}. {first} overdispersion, pass this to with_c_hat."
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -44,6 +44,11 @@ def tally(shape: tuple[int, ...], index: tuple[Array, ...], weight: Array) -> Ar
     return total.astype(float, copy=False).reshape(shape)
 
 
+def r_factor(rows: Array) -> Array:
+    """Give the triangular factor of a QR decomposition."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def is_whole(counts: Array) -> bool:
     """Tell whether all counts are whole numbers, rounding error aside."""
     return bool(np.all(np.abs(counts - np.rint(counts)) < 1e-9))

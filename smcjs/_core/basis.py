@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from smcjs._core.arrays import Array
+from smcjs._core.arrays import Array, r_factor
 from smcjs._core.blocks import Block
 
 # The share of a column that the earlier ones do not explain: below the first it is dropped,
@@ -85,11 +85,11 @@ def _stacked(pieces: Iterable[tuple[Block, Array]], n_columns: int) -> Array:
     for block, free in pieces:
         rows = block.root(free)
         if len(rows) > 2 * rows.shape[1]:
-            rows = np.linalg.qr(rows, mode="r")
+            rows = r_factor(rows)
         wide = np.zeros((len(rows), n_columns))
         wide[:, block.columns] = rows
         stack.append(wide)
         height += len(wide)
         if height > 8 * n_columns + 512:
-            stack, height = [np.linalg.qr(np.concatenate(stack), mode="r")], n_columns
+            stack, height = [r_factor(np.concatenate(stack))], n_columns
     return np.concatenate(stack)

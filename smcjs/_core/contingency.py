@@ -60,8 +60,7 @@ def _log_fisher(table: Array) -> float:
     """Give ln P of the two-sided test: the sum over all tables no more likely than this one."""
     (top, bottom), left = table.sum(axis=1), table[:, 0].sum()
     corner = np.arange(max(0, left - bottom), min(top, left) + 1)
-    log = -sum(
-        gammaln(n + 1) for n in (corner, top - corner, left - corner, bottom - left + corner)
-    )
+    cells = [corner, top - corner, left - corner, bottom - left + corner]
+    log = -gammaln(np.add(cells, 1)).sum(axis=0)
     seen = log[int(table[0, 0] - corner[0])]
     return min(float(logsumexp(log[log <= seen + 1e-7]) - logsumexp(log)), 0.0)

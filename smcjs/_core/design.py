@@ -101,7 +101,7 @@ class Design:
     def predictor(self, params: Array) -> Array:
         """Give the linear predictor of every cell."""
         eta = np.zeros(self.free.shape)
-        n_intervals, n_strata = eta.shape
+        n_intervals, n_strata = len(eta), eta.size // len(eta)
         step = max(1, 2**22 // (n_intervals * max(self.n_columns, 1)))
         for begin in range(0, n_strata, step):
             strata = np.arange(begin, min(begin + step, n_strata))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from smcjs._core.arrays import Array
+from smcjs._core.arrays import Array, r_factor
 from smcjs._core.basis import Basis
 from smcjs._core.likelihood import Likelihood
 
@@ -33,6 +33,10 @@ class Structure:
         scale = 1 / np.sqrt(np.where(diagonal > 1e-60, diagonal, 1.0))
         values, vectors = np.linalg.eigh(information * scale * scale[:, None])
         return cls(vectors[:, values < _RANK], scale)
+
+    def confounds(self, internal: Array) -> Array:
+        """Mark the contrasts of z that no data of this design could determine."""
+        return np.linalg.norm(_unit_rows(internal * self.scale) @ self.null, axis=1) > _COMPONENT
 
     @property
     def rank(self) -> int:
@@ -89,6 +93,7 @@ class Geometry:
         The gradient of a non-linear function is judged at the optimum alone, because a ridge of
         equal likelihood is curved and points another way at the generic point.
         """
+        contrasts = contrasts[:, : len(self.basis.scale)]  # without any random effects
         aliased, structural, flat, boundary = (
             np.linalg.norm(part, axis=1) > _COMPONENT * np.linalg.norm(whole, axis=1)
             for whole, part in self._views(contrasts)
@@ -124,7 +129,7 @@ def _orthogonal_combinations(whole: Array, components: Array) -> Array:
     """Find the combinations of independent rows whose components in a subspace vanish."""
     if not components.size:
         return np.eye(len(whole))
-    normalise = np.linalg.inv(np.linalg.qr(whole.T, mode="r")).T
+    normalise = np.linalg.inv(r_factor(whole.T)).T
     left, values, _ = np.linalg.svd(normalise @ components)
     return left[:, int((values > _COMPONENT).sum()) :].T @ normalise
 

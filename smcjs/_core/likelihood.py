@@ -41,7 +41,7 @@ class Scale:
     @cached_property
     def unit(self) -> float:
         """The change in the linear predictor that is worth about one logit."""
-        return abs(self.predictor(0.8) - self.predictor(0.6))
+        return abs(self.predictor(0.8) - self.predictor(0.6)) / float(np.log(4 / 1.5))
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,7 @@ class Likelihood(ABC):
                 total.add_gradient(block, chunk.at_risk * chunk.free(i) / scale.unit**2)
         return np.linalg.solve(self.metric, total.gradient)
 
-    def _level(self, probabilities: Sequence[float]) -> Array:
+    def level(self, probabilities: Sequence[float]) -> Array:
         """Find coordinates in range that give about one probability to each rate."""
         for power in (1.0, 2.0, 8.0, 64.0):
             z = self._constant.copy()
@@ -203,11 +203,11 @@ class Likelihood(ABC):
     @cached_property
     def start(self) -> Array:
         """Starting values."""
-        return self._level([scale.start for scale in self.scales])
+        return self.level([scale.start for scale in self.scales])
 
     def generic(self) -> Array:
         """Give an interior point with no special structure."""
-        centre = self._level([scale.generic for scale in self.scales])
+        centre = self.level([scale.generic for scale in self.scales])
         return self.jitter(centre, np.random.default_rng(1992), 1.0)
 
     def jitter(self, z: Array, rng: np.random.Generator, size: float) -> Array:

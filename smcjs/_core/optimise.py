@@ -6,7 +6,7 @@ the path does not depend on how the columns are scaled, and singular Hessians ne
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -21,6 +21,28 @@ Callback = Callable[[Array], object] | None
 TOLERANCE = 1e-10  # the gain in ln L that a further Newton step may promise
 BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 _LEAST_DAMPING = 1e-14
+
+
+class Surface(Protocol):
+    """What `climb` and a profile need of a likelihood; see `Likelihood`."""
+
+    @property
+    def metric(self) -> Array:
+        """The metric of the trust region."""
+
+    @property
+    def start(self) -> Array:
+        """A point well inside the range."""
+
+    @property
+    def limited(self) -> bool:
+        """Whether some coordinates give no probabilities."""
+
+    def evaluate(self, z: Array, order: int = 2, barrier: float = 0.0) -> Value:
+        """Give ln L and its derivatives."""
+
+    def reach(self, move: Array) -> Array:
+        """Give the size of a move, in logit-like units."""
 
 
 class Optimum(NamedTuple):
@@ -113,7 +135,7 @@ def _leave_saddle(
 
 
 def climb(
-    likelihood: Likelihood,
+    likelihood: Surface,
     z: Array,
     maxiter: int = 500,
     tolerance: float = TOLERANCE,

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from smcjs._core.arrays import Array
-from smcjs._core.likelihood import Likelihood, Value
-from smcjs._core.optimise import climb
+from smcjs._core.likelihood import Value
+from smcjs._core.optimise import Surface, climb
 
 _STEEPNESS = 1e5  # of the penalty, relative to the likelihood's own curvature
 _FAR = 80  # logits beyond which a limit counts as infinite
@@ -21,7 +21,7 @@ class Profile:
     """The drop in 2 ln L as contrast @ z moves from its estimate."""
 
     def __init__(
-        self, likelihood: Likelihood, z: Array, contrast: Array, se: float, on_boundary: bool
+        self, likelihood: Surface, z: Array, contrast: Array, se: float, on_boundary: bool
     ) -> None:
         self._likelihood, self._contrast, self._on_boundary = likelihood, contrast, on_boundary
         self._top = likelihood.evaluate(z, 0).value

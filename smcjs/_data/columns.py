@@ -38,7 +38,7 @@ def numbers(frame: pd.DataFrame, name: Any, *, signed: bool = False, blank: bool
     values = pd.to_numeric(column, errors="coerce").to_numpy(
         dtype=float, na_value=np.nan, copy=True
     )
-    bad = ~np.isfinite(values) | ((values < 0) & (not signed))
+    bad = ~(np.abs(values) < 1e15) | ((values < 0) & (not signed))
     if blank:
         bad &= column.notna().to_numpy()
     if bad.any():

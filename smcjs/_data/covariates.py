@@ -50,7 +50,7 @@ class Covariates:
 
     timeline: Timeline
     animals: pd.DataFrame
-    kind: str  # "histories", "marray" or "counts"
+    kind: str  # "histories", "marray", "counts" or "tag loss"
     cohort: Array | None  # occasion of marking of each row
     initial_age: Array
     occasions: pd.DataFrame | None = None
@@ -62,6 +62,11 @@ class Covariates:
     def place(self, row: Any) -> str:
         """Name a row of the user's data."""
         return place(self.animals, row) + (f" of {self.source}" if self.source else "")
+
+    def describe(self, row: Any, occasion: Any, by_row: bool) -> str:
+        """Name a cell by its row, if that matters, and its occasion, if that is not None."""
+        when = [] if occasion is None else [f"occasion {self.timeline.labels[occasion]}"]
+        return ", ".join([self.place(row)] * by_row + when)
 
     @cached_property
     def varying(self) -> dict[str, dict[int, str]]:
@@ -104,7 +109,7 @@ class Covariates:
     def built_in_names(self) -> list[str]:
         """The built-in variables that these data can supply."""
         by_cohort = ["age", "Age", "cohort", "Cohort"] if self.cohort is not None else []
-        return ["time", "Time", *by_cohort, *(["trap"] if self.kind != "counts" else [])]
+        return ["time", "Time", *by_cohort, *["trap"] * (self.kind in ("histories", "marray"))]
 
     def knows(self, name: str) -> bool:
         """Tell whether a name is meant as a variable, usable or not."""
@@ -199,8 +204,8 @@ class Covariates:
     def _built_in(self, name: str) -> Variable:
         if name not in self.built_in_names:
             raise DataError(
-                "Counts do not say when each animal was last released, so they have no 'trap'. "
-                "Use histories or an m-array."
+                "These data do not say when each animal was last released, so they have no "
+                "'trap'. Use histories or an m-array."
                 if name == "trap"
                 else f"These data pool the cohorts, so they have no {name!r}. Use histories, or "
                 "give a table for each cohort, with a 'cohort' column."

@@ -71,7 +71,7 @@ def parse_counts(frame: pd.DataFrame, times: Iterable[Any] | None, intervals: An
     others = frame.drop(columns=["time", *COUNT_COLUMNS])
     group, example = combine((as_codes(as_values(others[c]))[0] for c in others), len(frame))
     given = [numbers(frame, name) for name in COUNT_COLUMNS]
-    cohort = _cohorts(others, timeline, occasion, sum(given) > 0)
+    cohort = _cohorts(others, timeline, occasion, np.any(given, axis=0))
     if cohort is not None and (late := (given[0] > 0) & (occasion != cohort)).any():
         raise DataError(
             f"Animals are marked outside their cohort's occasion at {place(frame, late.argmax())}."
@@ -89,7 +89,11 @@ def parse_counts(frame: pd.DataFrame, times: Iterable[Any] | None, intervals: An
 def _numeric_times(values: Iterable[Any], name: str) -> list[Any]:
     labels = {as_label(value) for value in values if not pd.isna(value)}
     if not all(isinstance(label, Real) for label in labels):
-        raise DataError(f"Column {name!r} holds text, so list the occasions in order with times=.")
+        text = next(label for label in labels if not isinstance(label, Real))
+        raise DataError(
+            f"Column {name!r} holds text, such as {text!r:.40}. Correct it, or list the "
+            "occasions in order with times=."
+        )
     return sorted(labels)
 
 

@@ -99,7 +99,7 @@ class Factor:
         kept = [f for f in self._fields if not (reduced and f == self._dropped)]
         return [self.expression if f is None else f"{self.expression}[{f}]" for f in kept]
 
-    def code(self, read: Array, grid: Grid, reduced: bool, individual: bool) -> Coded:
+    def code(self, read: Array, grid: Grid, individual: bool, reduced: bool) -> Coded:
         """Turn what `read` gave into a factor of the design."""
         if self.levels is None:
             if reduced:

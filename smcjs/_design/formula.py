@@ -37,9 +37,10 @@ class Formula:
         self._terms, is_name = _parse(self.text)
         self.factors = {name: Factor(name, bare, context) for name, bare in is_name}
         self.names = list(dict.fromkeys(n for f in self.factors.values() for n in f.names))
+        self.required = self.names  # in new data
         self.columns: list[str] = []
         self.terms: dict[str, range] = {}  # the columns of each
-        self._codings: list[Coding] | None = None
+        self._codings: list[tuple[Coding, int]] | None = None
 
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
         """Look up the variables that the formula reads."""
@@ -48,41 +49,48 @@ class Formula:
     def products(
         self, variables: Mapping[str, Variable], strata: Strata, free: Array, shift: int
     ) -> tuple[Product, ...]:
-        """Code the formula on the free cells."""
+        """Code the formula on the free cells. A term whose variables are not given is 0."""
         read = {}
         for name, factor in self.factors.items():
-            own = {variable: variables[variable] for variable in factor.names}
-            grid = strata.grid(own, free, shift)
-            read[name] = factor.read(grid, own), grid, any(v.individual for v in own.values())
+            if set(factor.names) <= set(variables):
+                own = {variable: variables[variable] for variable in factor.names}
+                grid = strata.grid(own, free, shift)
+                read[name] = factor.read(grid, own), grid, any(v.individual for v in own.values())
         if self._codings is None:
             self._codings = self._learn()
         coded: dict[tuple[str, bool], Coded] = {}
-        products, offset = [], 0
-        for coding in self._codings:
-            for name, reduced in set(coding) - set(coded):
-                values, grid, individual = read[name]
-                coded[name, reduced] = self.factors[name].code(values, grid, reduced, individual)
-            products.append(Product(tuple(coded[key] for key in coding), offset))
-            offset += math.prod(coded[key].matrix.shape[1] for key in coding)
+        products = []
+        for coding, offset in self._codings:
+            if all(name in read for name, _ in coding):
+                for name, reduced in set(coding) - set(coded):
+                    coded[name, reduced] = self.factors[name].code(*read[name], reduced)
+                products.append(Product(tuple(coded[key] for key in coding), offset))
         return tuple(products)
 
-    def _learn(self) -> list[Coding]:
+    def _learn(self) -> list[tuple[Coding, int]]:
         spanning = frozenset(name for name, f in self.factors.items() if f.spans_intercept)
-        kept = []
-        for term, codings in zip(self._terms, _structure(self._terms, spanning), strict=True):
-            begin = len(self.columns)
-            for coding in codings:
-                parts = [self.factors[name].columns(reduced) for name, reduced in coding]
-                if (total := len(self.columns) + math.prod(map(len, parts))) > MAX_COLUMNS:
-                    raise DataError(
-                        f"With the term {':'.join(term)}, the formula has {total:,} coefficients; "
-                        f"the limit is {MAX_COLUMNS:,}. Pool levels, or use a trend or a spline."
-                    )
-                names = [":".join(names[::-1]) or "Intercept" for names in product(*parts[::-1])]
-                self.columns += names
-                kept += [coding] if names else []
-            self.terms[":".join(term) or "Intercept"] = range(begin, len(self.columns))
-        return kept
+        structure = zip(self._terms, _structure(self._terms, spanning), strict=True)
+        return [
+            placed
+            for term, codings in structure
+            for placed in self._add_term(":".join(term) or "Intercept", codings)
+        ]
+
+    def _add_term(self, term: str, codings: list[Coding]) -> list[tuple[Coding, int]]:
+        """Name a term's columns, and give each of its products with its first column."""
+        begin, placed = len(self.columns), []
+        for coding in codings:
+            parts = [self.factors[name].columns(reduced) for name, reduced in coding]
+            if (total := len(self.columns) + math.prod(map(len, parts))) > MAX_COLUMNS:
+                raise DataError(
+                    f"With the term {term}, the formula has {total:,} coefficients; the limit is "
+                    f"{MAX_COLUMNS:,}. Pool levels, or use a trend or a spline."
+                )
+            if total > len(self.columns):
+                placed.append((coding, len(self.columns)))
+            self.columns += [":".join(n[::-1]) or "Intercept" for n in product(*parts[::-1])]
+        self.terms[term] = range(begin, len(self.columns))
+        return placed
 
 
 @lru_cache(maxsize=256)
@@ -101,7 +109,8 @@ def _parse(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
             f"The formula {text!r} has several parts. Give one right-hand side, such as "
             '"sex + time". For random effects, use MixedCJS.'
         )
-    terms, is_name = [], {}
+    terms = []
+    is_name: dict[str, bool] = {}
     for term in parsed:
         factors = [f for f in term.factors if f.expr != "1"]
         if any(f.eval_method is ParsedFactor.EvalMethod.LITERAL for f in factors):

@@ -79,10 +79,10 @@ class RateSpec:
 
     def on_frame(self, frame: pd.DataFrame) -> Design:
         """Code the rate on new data, as one interval with a stratum a row."""
-        if missing := [name for name in self.formula.names if name not in frame.columns]:
+        if missing := [name for name in self.formula.required if name not in frame.columns]:
             raise DataError(
                 f"The new data have no column {listing(map(repr, missing))}. {self.name} needs "
-                f"{listing(self.formula.names)}."
+                f"{listing(self.formula.required)}."
             )
         variables = {name: self._like_fitted(frame, name) for name in self.names if name in frame}
         return self.design(variables, Strata.of_frame(frame))

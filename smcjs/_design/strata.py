@@ -71,13 +71,7 @@ class Strata:
             active = np.cumsum(open_ - tally(shape, (used.horizon, stratum), ones), axis=0)[:-1] > 0
         animals = np.bincount(stratum, used.weight * (used.first == records.first[parent]))
 
-        def describe(row: Any, occasion: Any, by_row: bool) -> str:
-            parts = [covariates.place(row)] if by_row else []
-            if occasion is not None:
-                parts.append(f"occasion {covariates.timeline.labels[occasion]}")
-            return ", ".join(parts)
-
-        strata = cls(active, animals, used.row[example], used.first[example], describe)
+        strata = cls(active, animals, used.row[example], used.first[example], covariates.describe)
         return strata, used, stratum, parent
 
     @classmethod
@@ -98,11 +92,12 @@ class Strata:
         return key
 
     def grid(self, variables: Mapping[str, Variable], cells: Array, shift: int) -> Grid:
-        """Read the variables on the marked cells, of which there must be some. None may be missing."""
+        """Read the variables on the marked cells, where none of them may be missing."""
         keys = {name: self.key(variable) for name, variable in variables.items()}
         given = [key for key in keys.values() if key is not None]
         timed = any(variable.by_occasion for variable in variables.values())
-        wanted = cells if timed else cells.any(axis=0, keepdims=True)
+        wanted: Any = cells if timed else cells.any(axis=0, keepdims=True)
+        needed: Any
         if given:
             key, example = combine(given, cells.shape[1])
             needed = np.zeros((len(wanted), len(example)), dtype=bool)

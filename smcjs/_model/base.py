@@ -108,6 +108,10 @@ class RateModel(GenericLikelihoodModel):
                 "Compare them by AIC instead."
             )
 
+    def _extra_variances(self, smaller: RateModel) -> bool:
+        """Tell whether a nested model puts a variance of this one on its boundary."""
+        return False
+
     def _by_observation(self, z: Array, order: int) -> Array:
         raise NotImplementedError
 
@@ -140,7 +144,7 @@ class RateModel(GenericLikelihoodModel):
             self.__dict__.pop(name, None)
 
     def _without_data(self) -> RateModel:
-        slim = copy.copy(self)
+        slim = copy.copy(self)  # which leaves out what is rebuilt
         slim.data = copy.copy(self.data)
         for name in self._holds_data:
             setattr(slim, name, None)
@@ -168,6 +172,10 @@ class RateModel(GenericLikelihoodModel):
     def _rate(self, which: str | None) -> RateSpec:
         which = next(iter(self._rates)) if which is None else which
         check_choice("which", which, self._rates)
+        return self._rates[which]
+
+    def _predictor(self, which: str) -> RateSpec:
+        """Give a rate with any random effects, as predictions use it."""
         return self._rates[which]
 
     def _as_params(self, params: Any) -> Array:
@@ -256,12 +264,16 @@ class RateModel(GenericLikelihoodModel):
         check_choice("method", method, ("newton", *OTHER_METHODS))
         likelihood = self._likelihood
         z = self._first_point(start_params)
-        report = None if callback is None else lambda z: callback(likelihood.basis.outward @ z)
+        report = self._reporter(callback)
         if method == "newton" or not likelihood.size:
             if options:
                 raise TypeError(f"fit() got unexpected arguments: {', '.join(options)}.")
             return best_optimum(likelihood, z, MAXITER if maxiter is None else maxiter, report)
         return _Whitened(likelihood, self.nobs).maximise(z, method, maxiter, report, options)
+
+    def _reporter(self, callback: Callback) -> Callback:
+        outward = self._likelihood.basis.outward
+        return None if callback is None else lambda z: callback(outward @ z)
 
     def _first_point(self, start_params: Any) -> Array:
         z = self._likelihood.start if start_params is None else self._internal(start_params)

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from smcjs._model.base import MAXITER, RateModel
 from smcjs._model.cjs_results import CJSResults
 from smcjs._parallel import one_thread
 
-Data = CaptureData | pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
 
 
 def as_capture_data(data: Data | None, options: Mapping[str, Any]) -> CaptureData:
@@ -100,12 +100,10 @@ class CJS(RateModel):
         for shift, (name, formula, link, fix) in enumerate(
             [("phi", phi, phi_link, fix_phi), ("p", p, p_link, fix_p)]
         ):
-            formula = str(formula) if type(formula) is int else formula
-            formula = (
-                Formula(formula, dict(context or {}))
-                if isinstance(formula, str)
-                else IndexTable(formula, data._covariates.timeline, name)
-            )
+            if isinstance(formula, str | int):
+                formula = Formula(str(formula), dict(context or {}))
+            elif not isinstance(formula, Formula):
+                formula = IndexTable(formula, data._covariates.timeline, name)
             link, fixes = get_link(link, f"{name}_link"), Fixes(fix, f"fix_{name}")
             rates.append(RateSpec(name, formula, link, fixes, shift))
         tables = [rate.formula.numbers for rate in rates if isinstance(rate.formula, IndexTable)]
@@ -316,7 +314,7 @@ class CJS(RateModel):
 
     def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
         self._need_data()
-        data, rates = self.capture_data, [model._rates[which] for model in models]
+        data, rates = self.capture_data, [model._predictor(which) for model in models]
         each = [rate.variables(data._covariates) for rate in rates]
         variables = [variable for own in each for variable in own.values()]
         strata, *_, unlooked = stratify(data._records, data._covariates, variables)

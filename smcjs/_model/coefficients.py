@@ -14,7 +14,7 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from smcjs._core.arrays import Array
+from smcjs._core.arrays import Array, r_factor
 from smcjs._core.geometry import OK, STATUS, Geometry
 from smcjs._core.optimise import Optimum
 from smcjs._errors import ConfoundingWarning, check_choice, check_fraction, listing, warn
@@ -80,7 +80,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
             rows = rows / np.sqrt(np.where(weight > 0, weight, 1))[:, None]
         if options:
             raise ValueError(f"cov_kwds has unknown keys for {cov_type}: {listing(options)}.")
-        return root @ np.linalg.qr(rows, mode="r").T
+        return root @ r_factor(rows).T
 
     def _spread(self, contrasts: Array) -> Array:
         """Give S such that S S' is the covariance of the contrasts that are estimable."""
@@ -246,7 +246,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
             raise ValueError(f"c_hat and its df must be positive; got {c_hat!r} and {df!r}.")
         if self.cov_type != "nonrobust":
             raise ValueError(
-                "Sandwich errors already allow for overdispersion. Fit without cov_type to use c-hat."
+                "Sandwich errors already allow for overdispersion. For c-hat, fit without cov_type."
             )
         other = self._copy()
         other.c_hat = other.scale = float(c_hat)

@@ -59,7 +59,7 @@ def lr_test(
     drop, df = deviance_drop(larger, smaller)
     statistic = drop / larger.c_hat
     if alternative == "two-sided":
-        return statistic, float(stats.chi2.sf(statistic, df)), df
+        return statistic, _chi2_pvalue(statistic, df, larger, smaller), df
     if df != 1:
         raise ValueError(
             f"A one-sided test needs 1 degree of freedom; these models differ by {df}."
@@ -86,16 +86,27 @@ def f_test(larger: RateResults, smaller: RateResults) -> tuple[float, float, int
             "An F test needs a c-hat with degrees of freedom. Call with_c_hat(c_hat, df=...) "
             "first, or use compare_lr_test."
         )
+    _, df, statistic, pvalue = _scaled_test(larger, smaller, larger)
+    return statistic, pvalue, df
+
+
+def _chi2_pvalue(statistic: float, df: int, larger: RateResults, smaller: RateResults) -> float:
+    """Refer to chi-square, or to its mixture with one df less if a variance is tested at 0."""
+    pvalue = stats.chi2.sf(statistic, df)
+    if larger.model._extra_variances(smaller.model) and statistic > 1e-8:
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else 0)) / 2
+    return float(pvalue)
+
+
+def _scaled_test(
+    larger: RateResults, smaller: RateResults, largest: RateResults
+) -> tuple[float, int, float, float]:
+    """Give a drop in deviance, its df, and its test with the c-hat of the largest model."""
     drop, df = deviance_drop(larger, smaller)
-    return *_scaled_test(drop, df, larger), df
-
-
-def _scaled_test(drop: float, df: int, largest: RateResults) -> tuple[float, float]:
-    """Test a drop in deviance with the c-hat of the largest model."""
+    scaled = drop / largest.c_hat
     if largest.c_hat_df is None:
-        return drop / largest.c_hat, float(stats.chi2.sf(drop / largest.c_hat, df))
-    statistic = drop / df / largest.c_hat
-    return statistic, float(stats.f.sf(statistic, df, largest.c_hat_df))
+        return drop, df, scaled, _chi2_pvalue(scaled, df, larger, smaller)
+    return drop, df, scaled / df, float(stats.f.sf(scaled / df, df, largest.c_hat_df))
 
 
 def deviance_table(*results: RateResults) -> pd.DataFrame:
@@ -118,8 +129,8 @@ def deviance_table(*results: RateResults) -> pd.DataFrame:
     largest = max(results, key=lambda r: r.n_estimable)
     tests: list[tuple[float, ...]] = [(np.nan,) * 3]
     for pair in pairwise(results):
-        drop, df = deviance_drop(*sorted(pair, key=lambda r: -r.n_estimable))
-        tests.append((df, *_scaled_test(drop, df, largest)))
+        smaller, larger = sorted(pair, key=lambda r: r.n_estimable)
+        tests.append(_scaled_test(larger, smaller, largest)[1:])
     table = pd.DataFrame(
         {**r.model.formulas, "n_estimable": r.n_estimable, "neg2llf": -2 * r.llf} for r in results
     )
@@ -145,16 +156,15 @@ def anodev(constant: RateResults, covariate: RateResults, time: RateResults) -> 
         slope against the remaining variation, to be preferred when "shape" is significant.
         A test is F where it has a ``df_denom``, and chi-square otherwise.
     """
-    slope, shape = deviance_drop(covariate, constant), deviance_drop(time, covariate)
-    total = (slope[0] + shape[0], slope[1] + shape[1])
+    pairs = {"slope": (covariate, constant), "shape": (time, covariate), "time": (time, constant)}
+    tests = {name: _scaled_test(*pair, time) for name, pair in pairs.items()}
+    slope, shape, total = tests.values()
     if not shape[0]:
-        raise ValueError(
-            "The covariate leaves no deviance, so there is nothing to test it against."
-        )
-    rows = {}
-    for name, (drop, df) in {"slope": slope, "shape": shape, "time": total}.items():
-        statistic, pvalue = _scaled_test(drop, df, time)
-        rows[name] = (statistic, df, time.c_hat_df or np.nan, pvalue, drop / total[0])
+        raise ValueError("The covariate leaves no deviance to test it against.")
+    rows = {
+        name: (statistic, df, time.c_hat_df or np.nan, pvalue, drop / total[0])
+        for name, (drop, df, statistic, pvalue) in tests.items()
+    }
     f = slope[0] / slope[1] / (shape[0] / shape[1])
     pvalue = stats.f.sf(f, slope[1], shape[1])
     rows["anodev"] = (f, slope[1], shape[1], pvalue, slope[0] / total[0])

@@ -44,7 +44,7 @@ def delta_method(
     def values(params: Array) -> Array:
         return pd.Series(call(params)).to_numpy(dtype=float)
 
-    geometry, params = results._geometry, results.params.to_numpy()
+    geometry, params = results._geometry, results._effects
     estimate = pd.Series(call(params), dtype=float)
     value = estimate.to_numpy()
     units = [
@@ -52,6 +52,7 @@ def delta_method(
         for name, part in results.model._parts.items()
     ]
     steps = 1e-4 * np.concatenate(units) / geometry.basis.scale
+    steps = np.pad(steps, (0, len(params) - len(steps)), constant_values=1e-4)
     gradient = np.zeros((len(value), len(params)))
     for j, move in enumerate(np.diag(steps)):
         gradient[:, j] = (values(params + move) - values(params - move)) / (2 * steps[j])
@@ -61,7 +62,7 @@ def delta_method(
     status = geometry.status(gradient, linear=False)
     if geometry.boundary.size:
         # At 0 or 1 the slope has vanished, so look at a point well inside instead.
-        inside = geometry.basis.outward @ results._inside
+        inside = np.append(geometry.basis.outward @ results._inside, params[len(results.params) :])
         moved = ~np.isclose(values(inside), value, rtol=1e-7, atol=1e-12)
         status = np.where(moved & (status == OK), BOUNDARY, status)
     value = np.where(status == CONFOUNDED, np.nan, value)
@@ -73,7 +74,7 @@ def delta_method(
 def _input(results: RateResults, name: str, exog: Any) -> Callable[[Array], Any]:
     """Make the function that gives one argument from the coefficients."""
     if name == "params":
-        return lambda params: pd.Series(params, results.params.index)
+        return lambda params: pd.Series(params[: len(results.params)], results.params.index)
     frame = results._frame(name, exog)
     rows, fixed = map(np.concatenate, zip(*results._rows(name, frame), strict=True))
     alone = exog is None and not len(frame.columns)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from smcjs._core.arrays import Array
-from smcjs._core.geometry import CONFOUNDED, FIXED
+from smcjs._core.geometry import CONFOUNDED
+from smcjs._core.links import LINKS, Link
 from smcjs._errors import import_extra, listing
 from smcjs._parallel import one_thread
 
@@ -62,7 +63,7 @@ def _flag_key(ax: Any, table: pd.DataFrame) -> None:
         ax.plot([], [], "o", color="grey", markerfacecolor="white", label=" or ".join(flags))
 
 
-def estimates(table: pd.DataFrame, which: str, x: str | None, ax: Any) -> Any:
+def estimates(table: pd.DataFrame, which: str, x: str | None, ax: Any, truth: Any = None) -> Any:
     """Plot a table of probabilities."""
     ax, names = axes(ax), list(table.columns[:-5])
     if x is not None and x not in names:
@@ -76,7 +77,11 @@ def estimates(table: pd.DataFrame, which: str, x: str | None, ax: Any) -> Any:
     series = list(_series(table, [name for name in names if name != x]))
     for i, (label, part) in enumerate(series):
         dodge = (i - (len(series) - 1) / 2) * spacing * min(0.12, 0.6 / len(series))
-        _points(ax, position[part.index].to_numpy(dtype=float) + dodge, part, label=label)
+        at = position[part.index].to_numpy(dtype=float) + dodge
+        _points(ax, at, part, label=label)
+        if truth is not None:
+            true = np.broadcast_to(truth, len(table))[part.index]
+            ax.plot(at, true, "x", color="black", label=None if i else "true value")
     for at in position[table["status"] == "confounded"].unique():
         ax.text(at, 0.03, "confounded", rotation=90, ha="center", color="grey", fontsize="small")
     if len(ticks) <= 12 or not numeric:
@@ -93,7 +98,7 @@ def covariate(
 ) -> Any:
     """See `RateResults.plot_covariate`."""
     model = results.model
-    names = model._rates[which].formula.names
+    names = model._rates[which].formula.names  # without those of random terms
     cells = model._cells(which, listed=[name])
     if name not in names or not pd.api.types.is_numeric_dtype(cells[name]):
         raise ValueError(f"{name!r} is not a numeric variable of {which}: {listing(names)}.")
@@ -126,28 +131,20 @@ def covariate(
     return ax
 
 
-def _target(results: RateResults, which: str, exog: Any) -> tuple[Array, Any]:
+def _target(results: RateResults, which: str, exog: Any) -> tuple[Array, Link | None]:
     """Give the contrast that a name stands for, and the link if it is a probability."""
     names = results.params.index
     if which in names:
-        row, link, status = (
-            np.eye(len(names))[names.get_loc(which)],
-            None,
-            results._status[names.get_loc(which)],
-        )
-    elif which in results.model._rates:
-        frame = results._frame(which, exog)
-        if len(frame) != 1:
-            raise ValueError(
-                f"{which} varies with {listing(frame.columns)}. Choose one value of it."
-            )
-        row, link = next(results._rows(which, frame))[0][0], results._scales[which].link
-        status = results._estimates(which, frame).status[0]
-    else:
+        return np.eye(len(names))[names.get_loc(which)], None
+    if which not in results.model._rates:
         raise ValueError(f"{which!r} is not a rate or a coefficient: {listing(names)}.")
-    if status == FIXED:
+    frame = results._frame(which, exog)
+    if len(frame) != 1:
+        raise ValueError(f"{which} varies with {listing(frame.columns)}. Choose one value of it.")
+    rows, fixed = next(results._rows(which, frame))
+    if not np.isnan(fixed[0]):
         raise ValueError(f"{which} is fixed.")
-    return row, link
+    return rows[0], results._scales[which].link
 
 
 def profile(results: RateResults, which: str, exog: Any, alpha: float, ax: Any) -> Any:
@@ -158,85 +155,67 @@ def profile(results: RateResults, which: str, exog: Any, alpha: float, ax: Any) 
     cut = results._quantile(alpha) ** 2
     with one_thread():
         curve = results._profile(row)
-        ends = (
-            (-np.inf, np.inf) if link is None else map(float, link.branch(np.array(curve.estimate)))
-        )
-        sides = list(zip((-1, 1), ends, strict=True))
+        low, high = (link or LINKS["logit"]).branch(np.array(curve.estimate))
         limits, wide = (
-            np.array([curve.limit(c * results.c_hat, sign, end) for sign, end in sides])
-            for c in (cut, 1.8 * cut)
+            np.array([curve.limit(c, -1, float(low)), curve.limit(c, 1, float(high))])
+            for c in np.array([cut, 1.8 * cut]) * results.c_hat
         )
         wide = np.where(np.isfinite(wide), wide, curve.estimate)
-        if link is None:
-            shown = at = np.linspace(*wide, 41)
-        else:
-            shown = np.linspace(*link.inverse(wide), 41)
-            at, limits = link.forward(shown), link.inverse(limits)
-            if link.name == "sine":
-                at = np.linspace(*wide, 41)
-                shown = link.inverse(at)
+        at = np.linspace(wide[0], wide[1], 41)
+        if link is not None and link.asymptotic:  # evenly spaced probabilities
+            at = link.forward(np.linspace(link.inverse(wide[0]), link.inverse(wide[1]), 41))
         drops = np.array([curve.drop(float(x)) for x in at]) / results.c_hat
+    if link is not None:
+        at, limits = link.inverse(at), np.sort(link.inverse(limits))
     ax = axes(ax)
-    ax.plot(shown, drops)
+    ax.plot(at, drops)
     ax.axhline(cut, color="grey", ls="--", lw=1)
-    low, high = np.sort(limits)
-    label = f"{1 - alpha:.0%} interval: {low:.3g} to {high:.3g}"
+    label = f"{100 * (1 - alpha):g}% interval: {limits[0]:.3g} to {limits[1]:.3g}"
     ax.vlines(limits[np.isfinite(limits)], 0, cut, color="grey", lw=1, label=label)
-    scaled = "" if results.c_hat == 1 else " / c-hat"
-    ax.set(
-        xlabel=plain(which) if link is None else _rate_label(which),
-        ylabel=f"Rise in -2 ln L{scaled}",
-        ylim=(0, None),
-    )
+    ax.set_xlabel(plain(which) if link is None else _rate_label(which))
+    ax.set_ylabel("Rise in -2 ln L" + " / c-hat" * (results.c_hat != 1))
+    ax.set_ylim(0, None)
     ax.legend(frameon=False, loc="upper center")
     return ax
 
 
+class _Axis(NamedTuple):
+    label: str
+    shown: Array
+    estimate: float
+    moves: Array  # of the coefficients, a row for each value shown
+
+
+def _surface_axis(results: RateResults, name: str) -> _Axis:
+    row, link = _target(results, name, None)
+    if np.count_nonzero(row) != 1:
+        raise ValueError(f"{name} has several coefficients. Name one of them.")
+    j = int(row.argmax())
+    estimate, se = results.params.iloc[j], results.bse.iloc[j]
+    if link is None:
+        steps = np.linspace(-4, 4, 51) * (se if se > 0 else 1)
+        return _Axis(plain(name), estimate + steps, estimate, np.outer(steps, row))
+    ends = link.inverse(estimate + np.array([-5, 5]) * se) if se > 0 else np.array([0, 1])
+    shown = np.linspace(max(ends.min(), 1e-3), min(ends.max(), 1 - 1e-3), 51)
+    moves = np.outer(link.forward(shown) - estimate, row)
+    return _Axis(_rate_label(name), shown, float(link.inverse(estimate)), moves)
+
+
 def surface(results: RateResults, x: str, y: str, ax: Any) -> Any:
     """See `RateResults.plot_surface`."""
-    params, grids, moves = results.params.to_numpy(), [], []
-    for name in (x, y):
-        row, link = _target(results, name, None)
-        j = int(np.abs(row).argmax())
-        se = results.bse.iloc[j]
-        if np.count_nonzero(row) != 1:
-            raise ValueError(f"{name} has several coefficients. Name one of them.")
-        if link is None:
-            reach = 4 * se if se > 0 else 3.0
-            shown = values = np.linspace(params[j] - reach, params[j] + reach, 51)
-        else:
-            ends = (
-                np.clip(link.inverse(params[j] + np.array([-4, 4]) * se), 1e-3, 1 - 1e-3)
-                if se > 0
-                else (0.01, 0.99)
-            )
-            shown = np.linspace(*np.sort(ends), 51)
-            values = link.forward(shown)
-        grids.append(
-            (
-                shown,
-                params[j] if link is None else link.inverse(params[j]),
-                name if link is None else _rate_label(name),
-            )
-        )
-        moves.append(np.outer(values - params[j], row))
-    if (moves[0].any(axis=0) & moves[1].any(axis=0)).any():
+    across, up = _surface_axis(results, x), _surface_axis(results, y)
+    if (across.moves.any(axis=0) & up.moves.any(axis=0)).any():
         raise ValueError("x and y must be two different parameters.")
-    loglike = np.array(
-        [[results.model.loglike(params + a + b) for a in moves[0]] for b in moves[1]]
-    )
-    drop = np.minimum(2 * (results.llf - loglike) / results.c_hat, 1e6)
-    ax, levels = axes(ax), np.array([0.5, 0.8, 0.95, 0.99, 0.999])
-    heights = stats.chi2.ppf(levels, 2)
-    ax.contourf(grids[0][0], grids[1][0], drop, [-1, *heights], cmap="Blues_r", alpha=0.7)
-    lines = ax.contour(grids[0][0], grids[1][0], drop, heights, colors="black", linewidths=0.6)
-    ax.clabel(
-        lines,
-        fmt={h: f"{100 * q:g}%" for h, q in zip(heights, levels, strict=True)},
-        fontsize="small",
-    )
-    ax.plot(grids[0][1], grids[1][1], "+", color="white", markersize=10)
-    ax.set(xlabel=grids[0][2], ylabel=grids[1][2], title="Joint likelihood regions")
+    params, loglike = results.params.to_numpy(), results.model.loglike
+    values = np.array([[loglike(params + a + b) for a in across.moves] for b in up.moves])
+    drop = np.minimum(2 * (results.llf - values) / results.c_hat, 1e6)
+    ax = axes(ax)
+    labels = {stats.chi2.ppf(level / 100, 2): f"{level:g}%" for level in (50, 80, 95, 99, 99.9)}
+    ax.contourf(across.shown, up.shown, drop, [-1, *labels], cmap="Blues_r", alpha=0.7)
+    lines = ax.contour(across.shown, up.shown, drop, list(labels), colors="black", linewidths=0.6)
+    ax.clabel(lines, fmt=labels, fontsize="small")
+    ax.plot(across.estimate, up.estimate, "+", color="white", markersize=10)
+    ax.set(xlabel=across.label, ylabel=up.label, title="Joint likelihood regions")
     return ax
 
 

@@ -151,7 +151,7 @@ class Bootstrap:
     def probabilities(
         self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Give the table of `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
+        """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
         results = self._results
         frame = results._frame(results.model._rate(which).name, exog)
         found = results._estimates(which, frame)

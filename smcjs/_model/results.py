@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -65,24 +65,27 @@ class RateResults(CoefficientResults):
             self._cells[which] = self.model._cells(which)
         return self._cells[which]
 
-    def _rows(self, which: str, frame: pd.DataFrame) -> Any:
+    @property
+    def _effects(self) -> Array:
+        """The coefficients, followed by any random effects."""
+        return self.params.to_numpy()
+
+    def _columns(self, which: str) -> slice | Array:
+        """Give the places of a rate's columns among `_effects`."""
+        return self.model._parts[which]
+
+    def _rows(self, which: str, frame: pd.DataFrame) -> Iterator[tuple[Array, Array]]:
         """Yield, piece by piece, the contrasts that give a rate's linear predictor."""
-        for own, fixed in self.model._rates[which].rows(frame):
-            rows = np.zeros((len(own), len(self.params)))
-            rows[:, self.model._parts[which]] = own
+        for own, fixed in self.model._predictor(which).rows(frame):
+            rows = np.zeros((len(own), len(self._effects)))
+            rows[:, self._columns(which)] = own
             yield rows, fixed
 
     def _estimates(self, which: str, frame: pd.DataFrame) -> Estimates:
-        params, geometry = self.params.to_numpy(), self._geometry
-        pieces = [
-            (
-                rows @ params,
-                np.linalg.norm(self._spread(rows), axis=1),
-                geometry.status(rows),
-                fixed,
-            )
-            for rows, fixed in self._rows(which, frame)
-        ]
+        pieces = []
+        for rows, fixed in self._rows(which, frame):
+            se = np.linalg.norm(self._spread(rows), axis=1)
+            pieces.append((rows @ self._effects, se, self._geometry.status(rows), fixed))
         return estimates(self._scales[which], *map(np.concatenate, zip(*pieces, strict=True)))
 
     def probabilities(
@@ -238,7 +241,7 @@ class RateResults(CoefficientResults):
         func : callable
             Its arguments are named for what it needs: ``phi`` and ``p``, each a Series indexed
             by the formula's variables (a number if there are none), or ``params``. It returns a
-            number, a sequence, a Series or a dict. For example ``lambda phi, p: phi[1986] * p[1987]``.
+            number, a sequence, a Series or a dict: ``lambda phi, p: phi[1986] * p[1987]``.
         exog : dict, optional
             New data for some rates, as in ``{"phi": frame}``. The Series then has that index.
         link : {None, "log", "logit"}
@@ -403,9 +406,8 @@ class RateResults(CoefficientResults):
     def _announce(self, disp: bool = False) -> None:
         if disp:
             outcome = "Converged" if self.converged else "Not converged"
-            print(
-                f"{outcome} after {self.mle_retvals['iterations']} iterations; ln L = {self.llf:.6f}"
-            )
+            steps = self.mle_retvals["iterations"]
+            print(f"{outcome} after {steps} iterations; ln L = {self.llf:.6f}")
         for category, message in self._problems():
             warn(message, category)
 

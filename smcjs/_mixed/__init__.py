@@ -1,0 +1,1 @@
+"""Random effects: Laplace fits, MCMC and synchrony."""

@@ -1,0 +1,1 @@
+"""Survival when a collar can fall off (Kremers 1984)."""
