@@ -9,6 +9,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def keep_heap() -> None:
+    """Keep glibc from giving the memory of temporary arrays back to the system.
+
+    Each new array would then fault its pages in again, which can double the time of a fit. Once a
+    block this large has been freed, glibc keeps twice as much; the block itself is never touched.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
+
+
 def combine(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
     """Number the distinct combinations of non-negative integer keys, in sorted order.
 

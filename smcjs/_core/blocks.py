@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjs._core.arrays import Array
-from smcjs._core.kernel import Curvature
+from smcjs._core.kernel import TINY, Curvature
 
 
 class DenseBlock(NamedTuple):
@@ -120,12 +120,8 @@ def hessian(blocks: Sequence[Block], curvature: Curvature) -> Array:
 
 def _dense_half(phi: DenseBlock, p: DenseBlock, c: Curvature) -> Array:
     n_intervals, n_strata, split = phi.matrix.shape
-    later = np.zeros((n_intervals, n_strata, split + len(p.columns)))
-    np.multiply(phi.matrix[1:], c.late[0][1:, :, None], out=later[:-1, :, :split])
-    np.multiply(p.matrix[1:], c.late[1][1:, :, None], out=later[:-1, :, split:])
-    unseen = c.unseen[:, :, None]
-    for t in range(n_intervals - 3, -1, -1):
-        later[t] += unseen[t + 1] * later[t + 1]
+    late = [phi.matrix * c.late[0][:, :, None], p.matrix * c.late[1][:, :, None]]
+    later = _sums_ahead(np.concatenate(late, axis=2), c.unseen)
     later = later.reshape(n_intervals * n_strata, later.shape[2])
 
     x_phi, x_p = phi.flat, p.flat
@@ -135,6 +131,22 @@ def _dense_half(phi: DenseBlock, p: DenseBlock, c: Curvature) -> Array:
     later *= c.early[1].reshape(-1, 1)
     later[:, split:] += x_p * (c.own[1].reshape(-1, 1) / 2)
     return np.concatenate([x_phi.T @ upper, x_p.T @ later])
+
+
+def _sums_ahead(rows: Array, unseen: Array) -> Array:
+    """For each t, sum rows[u] over u > t, each times the chance of passing unseen in between."""
+    n_intervals, n_strata = unseen.shape
+    if n_strata <= 4:  # then a matrix product beats a Python loop over intervals
+        ahead = np.arange(n_intervals) > np.arange(n_intervals)[:, None]
+        carry = np.ones((n_strata, n_intervals, n_intervals))
+        np.cumprod(np.where(ahead, unseen.T[:, None], 1)[:, :, :-1], axis=2, out=carry[:, :, 1:])
+        carry *= ahead & (carry > TINY)  # subnormal numbers are slow
+        return (carry @ rows.transpose(1, 0, 2)).transpose(1, 0, 2)
+    sums = np.zeros_like(rows)
+    sums[:-1] = rows[1:]
+    for t in range(n_intervals - 3, -1, -1):
+        sums[t] += unseen[t + 1, :, None] * sums[t + 1]
+    return sums
 
 
 def _shared_half(phi: SharedBlock, p: SharedBlock, c: Curvature) -> Array:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from smcjs._core import blocks, kernel
-from smcjs._core.arrays import Array, combine
+from smcjs._core.arrays import Array, combine, keep_heap
 from smcjs._core.basis import Basis
 from smcjs._core.design import Design
 from smcjs._core.kernel import Rate
@@ -34,7 +34,8 @@ class CJSLikelihood(Likelihood):
         intervals: Array,
         bases: Sequence[Basis] | None = None,
     ) -> None:
-        self.records, self._stratum, self._designs = records, stratum, designs
+        keep_heap()
+        self.records, self._designs = records, designs
         self._lengths = None if np.all(intervals == 1) else intervals[:, None]
         n_strata = designs[0].free.shape[1]
         self._order = np.argsort(stratum.astype(np.min_scalar_type(n_strata)), kind="stable")

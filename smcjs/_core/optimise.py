@@ -69,8 +69,12 @@ def maximise(
         return Optimum(z, at, not len(z), 0)
     for iteration in range(1, maxiter + 1):
         noise = 2e-15 * abs(at.value) + 1e-13
-        step, damping, blocked = _damped_step(at, metric, damping)
-        promised = at.gradient @ step + 0.5 * step @ at.hessian @ step
+        while True:
+            step, damping, blocked = _damped_step(at, metric, damping)
+            promised = at.gradient @ step + 0.5 * step @ at.hessian @ step
+            if promised >= tolerance + noise or damping < 1e-8 or blocked:
+                break
+            damping *= 1e-3  # it may be the damping alone that makes the promise small
         trial = objective(z + step)
         if iteration > 8 and -np.inf < trial.value < at.value + 0.7 * promised - 10 * noise:
             # The step has left a curved ridge. Returning to it is faster than shortening the step.
@@ -83,9 +87,6 @@ def maximise(
                 z, at = z + step, trial
             if damping < 1e-8:
                 return Optimum(z, at, True, iteration)
-            if not blocked:
-                damping = max(damping * 1e-4, _LEAST_DAMPING)
-                continue
             escape = _leave_saddle(objective, z, at, metric, tolerance + 10 * noise)
             if escape is None:
                 return Optimum(z, at, True, iteration)
@@ -97,7 +98,16 @@ def maximise(
                 if further.value > trial.value:
                     step, trial = 3 * step, further
             z, at = z + step, trial
-            change = 0.1 if gain > 0.7 * promised else 0.5 if gain > 0.25 * promised else 2
+            ratio = gain / promised
+            change = (
+                0.01
+                if abs(ratio - 1) < 0.03
+                else 0.1
+                if ratio > 0.7
+                else 0.5
+                if ratio > 0.25
+                else 2
+            )
             damping = max(damping * change, _LEAST_DAMPING)
         else:
             damping = max(4 * damping, _halving(step, at, metric))

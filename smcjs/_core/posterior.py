@@ -6,8 +6,8 @@ a free coordinate, both taken from a normal approximation of the likelihood at t
 deviations; the fixed coordinates follow likewise. The approximation only chooses the coordinates:
 the density is the exact one.
 
-The vector x holds the logarithms of the standard deviations, then the effects' coordinates, then
-the fixed ones.
+The vector x holds the standard deviations (through a softplus), then the effects' coordinates,
+then the fixed ones.
 """
 
 from __future__ import annotations
@@ -16,11 +16,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from smcjs._core.arrays import Array
 from smcjs._core.laplace import Marginal
 
 SdPrior = Callable[[Array], tuple[float, Array]]  # sd -> log density, its slopes by ln sd
+_KNEE = 0.7  # as a share of the likely sd: above it x is linear in sd, and below it logarithmic
 
 
 class _Term(NamedTuple):
@@ -72,10 +74,11 @@ class LogPosterior:
         self._map[random, : len(random)], self._map[kept, : len(random)] = turn, -follow @ turn
         self._map[kept, len(random) :] = np.linalg.inv(np.linalg.cholesky(within)).T
         self.size = self._k + joint.size
-        self.start = np.concatenate([np.log(sd), np.zeros(joint.size)])
+        self.start = np.concatenate([np.full(self._k, np.log(np.expm1(1 / _KNEE))), np.zeros(joint.size)])
+        self._knee = _KNEE * sd
 
     def _forward(self, x: Array) -> tuple[Array, Array, list[Any]]:
-        sds, turned, saved = np.exp(x[: self._k]), x[self._k :].copy(), []
+        sds, turned, saved = self._knee * np.logaddexp(0, x[: self._k]), x[self._k :].copy(), []
         for term in self._terms:
             sd, evidence = sds[term.group], term.evidence
             if term.part.start:
@@ -101,8 +104,9 @@ class LogPosterior:
         away = z - self._mean
         back = self._precision @ away
         prior, by_sd = self._sd_prior(sds)
-        value = at.value - away @ back / 2 + prior + x[: self._k].sum()
-        gradient, by_sd = (at.gradient - back) @ self._map, by_sd + 1.0
+        stretch = expit(x[: self._k])
+        value = at.value - away @ back / 2 + prior + np.log(stretch).sum()
+        gradient = (at.gradient - back) @ self._map
         for term, (sd, shrink, root, pull, mean, standard) in zip(
             self._terms[::-1], saved[::-1], strict=True
         ):
@@ -118,7 +122,7 @@ class LogPosterior:
             gradient[term.part] = root * by_standard
             if term.part.start:
                 gradient[: term.part.start] -= (pull * by_standard) @ term.coupling
-        return float(value), np.concatenate([by_sd, gradient])
+        return float(value), np.concatenate([stretch * (by_sd * self._knee / sds - 1) + 1, gradient])
 
 
 def _terms(

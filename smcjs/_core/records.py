@@ -75,7 +75,9 @@ class Records:
     def events(self) -> tuple[Array, Array]:
         """Give the record and occasion of every capture, in order."""
         if self.captures is not None:
-            return np.divmod(np.flatnonzero(self.captures), self.n_occasions)
+            flat = np.flatnonzero(self.captures)
+            record = flat // self.n_occasions  # several times faster than divmod or nonzero
+            return record, flat - record * self.n_occasions
         kept = np.column_stack([np.ones(len(self), dtype=bool), self.last > self.first]).ravel()
         return np.flatnonzero(kept) // 2, np.column_stack([self.first, self.last]).ravel()[kept]
 

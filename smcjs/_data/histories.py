@@ -60,7 +60,7 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
             f"have been lost. {as_text}"
         )
     joined = "".join(texts)
-    if joined.strip("01."):
+    if joined.encode("ascii", "replace").translate(None, b"01."):
         texts = ["".join(text.split()) for text in texts]
         joined = "".join(texts)
     lengths = np.fromiter(map(len, texts), dtype=np.int64, count=len(texts))
