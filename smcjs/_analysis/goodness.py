@@ -14,6 +14,7 @@ from smcjs._core.arrays import Array, combine, tally, tidy
 from smcjs._core.records import releases
 from smcjs._data.capture_data import By, CaptureData
 from smcjs._data.timeline import as_label
+from smcjs._design.formula import quoted
 from smcjs._errors import DataError, listing
 from smcjs._model.cjs import CJS, Data, as_capture_data
 from smcjs._model.comparison import deviance_drop
@@ -53,7 +54,7 @@ class GoodnessOfFit:
         The tests that the form of the data does not allow.
     """
 
-    def __init__(self, data: CaptureData, by: By) -> None:
+    def __init__(self, data: CaptureData, by: By, exact: bool) -> None:
         self._data, self._by = data, [by] if isinstance(by, str) else list(by or [])
         self._group, labels = data._grouping(by)
         self._names = [
@@ -68,7 +69,7 @@ class GoodnessOfFit:
             (c for c in found if c.test in allowed),
             key=lambda c: (self._names.index(c.group), TESTS.index(c.test)),
         )
-        self.components = _tested(self._components, exact=True)
+        self.components = _tested(self._components, exact)
         pairs = pd.MultiIndex.from_product([self._names, allowed], names=["group", "test"])
         sums = self.components.groupby(["group", "test"])[["statistic", "df"]].sum()
         self.table = _with_pvalues(sums.reindex(pairs, fill_value=0).reset_index())
@@ -182,7 +183,7 @@ class GoodnessOfFit:
                 f"own_{n}" if n in own and self._data._covariates.knows(f"own_{n}") else n
                 for n in self._by
             ]
-            formula = "*".join([*(f"C(`{name}`)" for name in names), "builtin_time"])
+            formula = "*".join([*(f"C({quoted(name)})" for name in names), "builtin_time"])
             general = CJS(self._data, formula, formula)._refit()
         elif not np.allclose(general._fingerprint, np.ravel(self._data._records.pooled())):
             raise ValueError("The general model was fitted to other data than these tests.")
@@ -193,7 +194,9 @@ class GoodnessOfFit:
 
     def summary(self) -> Report:
         """Summarise the tests, and say what any failure suggests."""
+        return self._report(list(self._notes()))
 
+    def _report(self, notes: Sequence[str]) -> Report:
         def cells(statistic: float, df: int) -> list[str]:
             return [
                 f"{statistic:.3f}",
@@ -216,7 +219,7 @@ class GoodnessOfFit:
                 for r in self.signed.itertuples()
             ]
             blocks.append(Block(["group", "signed test", "z", "P"], rows, "llrr"))
-        return Report("Goodness of fit of phi and p by group and time", blocks, list(self._notes()))
+        return Report("Goodness of fit of phi and p by group and time", blocks, notes)
 
     def _notes(self) -> Iterator[str]:
         if self.unavailable:
@@ -227,7 +230,7 @@ class GoodnessOfFit:
             )
             yield f"These data do not allow {listing(self.unavailable)}, which need {need}."
         if not self.df:
-            yield "No table has enough animals for a test, so there is no c-hat."
+            yield "No component could be tested, so there is no c-hat."
             return
         totals = _with_pvalues(self.table.groupby("test")[["statistic", "df"]].sum())
         failed = set(totals.index[totals["pvalue"] < _LEVEL])
@@ -345,7 +348,9 @@ def _tables(never: Array, again: Array, times: Sequence[Any]) -> Iterator[tuple[
         yield "2.CL", counts, _MISSED_CAUGHT, columns
 
 
-def goodness_of_fit(data: Data, by: By = None, **data_options: Any) -> GoodnessOfFit:
+def goodness_of_fit(
+    data: Data, by: By = None, *, exact: bool = True, **data_options: Any
+) -> GoodnessOfFit:
     """Test whether survival and recapture by group and time describe the data.
 
     No model is fitted: each component is a contingency table. A pooled m-array allows TEST 2 only,
@@ -357,6 +362,9 @@ def goodness_of_fit(data: Data, by: By = None, **data_options: Any) -> GoodnessO
         Covariates that are not in `by` are ignored.
     by : str or list of str, optional
         The groups. By default all animals are pooled.
+    exact : bool
+        Use Fisher's test for a sparse table, as U-CARE does. With False every table gets Pearson's
+        chi-square, as in the figures that Lebreton et al. (1992) print.
     **data_options
         As for `CJS.from_formula`.
 
@@ -364,4 +372,4 @@ def goodness_of_fit(data: Data, by: By = None, **data_options: Any) -> GoodnessO
     -------
     GoodnessOfFit
     """
-    return GoodnessOfFit(as_capture_data(data, data_options), by)
+    return GoodnessOfFit(as_capture_data(data, data_options), by, exact)

@@ -18,6 +18,7 @@ from smcjs._core.records import Counts, Records, releases
 
 _CHUNK_CELLS = 2**14  # the kernel's arrays then stay in cache
 _SHARED_CELLS = 800  # a run of like strata with fewer cells is not worth its own chunk
+_SHARED_STRATA = 32  # nor is one with fewer strata
 _DENSE_VALUES = 2**18  # cells x columns in one dense chunk
 _KEPT_VALUES = 2**26  # dense chunks beyond this many values in all are rebuilt when needed
 
@@ -70,7 +71,7 @@ class CJSLikelihood(Likelihood):
         order = np.argsort(pattern.astype(np.min_scalar_type(len(example))), kind="stable")
         sizes = np.bincount(pattern)
         cells = sizes * (n_intervals - first[example])
-        shared = (cells >= _SHARED_CELLS) & (sizes >= 32)
+        shared = (cells >= _SHARED_CELLS) & (sizes >= _SHARED_STRATA)
         ends = np.cumsum(sizes)
         for i in np.flatnonzero(shared):
             run = order[ends[i] - sizes[i] : ends[i]]

@@ -18,6 +18,7 @@ from smcjs._core.likelihood import Likelihood, Value
 Objective = Callable[[Array], Value]
 Callback = Callable[[Array], object] | None
 
+MAXITER = 500
 TOLERANCE = 1e-10  # the gain in ln L that a further Newton step may promise
 BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 _LEAST_DAMPING = 1e-14
@@ -58,7 +59,7 @@ def maximise(
     objective: Objective,
     z: Array,
     metric: Array,
-    maxiter: int = 500,
+    maxiter: int = MAXITER,
     tolerance: float = TOLERANCE,
     damping: float = 0.01,
     callback: Callback = None,
@@ -147,7 +148,7 @@ def _leave_saddle(
 def climb(
     likelihood: Surface,
     z: Array,
-    maxiter: int = 500,
+    maxiter: int = MAXITER,
     tolerance: float = TOLERANCE,
     callback: Callback = None,
     extra: Callable[[Array, Value], Value] | None = None,
@@ -174,7 +175,10 @@ def climb(
 
 
 def best_optimum(
-    likelihood: Likelihood, z: Array | None, maxiter: int, callback: Callback = None
+    likelihood: Likelihood,
+    z: Array | None = None,
+    maxiter: int = MAXITER,
+    callback: Callback = None,
 ) -> Optimum:
     """Climb; if that ends on a boundary, where second optima lurk, try seeded restarts too."""
     best = climb(likelihood, likelihood.start if z is None else z, maxiter, callback=callback)

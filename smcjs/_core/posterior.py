@@ -74,7 +74,9 @@ class LogPosterior:
         self._map[random, : len(random)], self._map[kept, : len(random)] = turn, -follow @ turn
         self._map[kept, len(random) :] = np.linalg.inv(np.linalg.cholesky(within)).T
         self.size = self._k + joint.size
-        self.start = np.concatenate([np.full(self._k, np.log(np.expm1(1 / _KNEE))), np.zeros(joint.size)])
+        self.start = np.concatenate(
+            [np.full(self._k, np.log(np.expm1(1 / _KNEE))), np.zeros(joint.size)]
+        )
         self._knee = _KNEE * sd
 
     def _forward(self, x: Array) -> tuple[Array, Array, list[Any]]:
@@ -122,7 +124,9 @@ class LogPosterior:
             gradient[term.part] = root * by_standard
             if term.part.start:
                 gradient[: term.part.start] -= (pull * by_standard) @ term.coupling
-        return float(value), np.concatenate([stretch * (by_sd * self._knee / sds - 1) + 1, gradient])
+        return float(value), np.concatenate(
+            [stretch * (by_sd * self._knee / sds - 1) + 1, gradient]
+        )
 
 
 def _terms(

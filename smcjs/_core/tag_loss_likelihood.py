@@ -188,5 +188,5 @@ class TagLossLikelihood(Likelihood):
             if callback is not None:
                 callback(z)
             if reached - before < 1e-11 * abs(reached):
-                return best_optimum(self, z, 500)._replace(iterations=iteration)
+                return best_optimum(self, z)._replace(iterations=iteration)
         return Optimum(z, self.evaluate(z), False, maxiter)

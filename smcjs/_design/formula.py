@@ -6,6 +6,7 @@ the distinct values of its own variables only, and the core multiplies the facto
 
 from __future__ import annotations
 
+import keyword
 import math
 from collections.abc import Mapping
 from functools import lru_cache
@@ -91,6 +92,13 @@ class Formula:
             self.columns += [":".join(n[::-1]) or "Intercept" for n in product(*parts[::-1])]
         self.terms[term] = range(begin, len(self.columns))
         return placed
+
+
+def quoted(name: str) -> str:
+    """Write a column's name so that a formula reads it as a name, and never as code."""
+    if any(character in name for character in "`\\'\""):
+        raise DataError(f"The name {name!r} cannot stand in a formula. Rename the column.")
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 @lru_cache(maxsize=256)

@@ -280,7 +280,7 @@ class MixedCJS(RateModel):
         )
         return self._fixed._notes() + [note] * bool(few)
 
-    def _check_contains(self, smaller: RateModel) -> None:
+    def _check_contains(self, smaller: RateModel, estimates: Array) -> None:
         mine = {(name, frozenset(term.names)): term.by for name, term in self._terms}
         for name, term in smaller._terms if isinstance(smaller, MixedCJS) else ():
             key = (name, frozenset(term.names))
@@ -289,7 +289,8 @@ class MixedCJS(RateModel):
                 raise ValueError(
                     f"{smaller!r} is not nested in {self!r}. Compare them by AIC instead."
                 )
-        self._fixed._check_contains(smaller._fixed if isinstance(smaller, MixedCJS) else smaller)
+        fixed = smaller._fixed if isinstance(smaller, MixedCJS) else smaller
+        self._fixed._check_contains(fixed, estimates)
 
     def _extra_variances(self, smaller: RateModel) -> bool:
         return len(self._terms) > len(getattr(smaller, "_terms", ()))

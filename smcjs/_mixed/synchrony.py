@@ -11,6 +11,7 @@ import pandas as pd
 
 from smcjs._core.arrays import Array
 from smcjs._core.profile import first_crossing
+from smcjs._design.formula import quoted
 from smcjs._errors import DataError, check_choice, check_fraction
 from smcjs._mixed.model import MixedCJS
 from smcjs._mixed.posterior import Posterior, credible
@@ -182,7 +183,7 @@ def synchrony(
     data = as_capture_data(data, {})
     if len(data._grouping(species)[1]) < 2:
         raise DataError(f"Synchrony needs at least two species, and {species!r} has one value.")
-    name = species if species.isidentifier() else f"`{species}`"
+    name = quoted(species)
     factor = (
         name
         if isinstance(data._covariates.variable(species).values, pd.Categorical)

@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
+from statsmodels.base.model import GenericLikelihoodModel
 
 from smcjs._core.arrays import Array
 from smcjs._core.basis import Basis
 from smcjs._core.geometry import Structure
 from smcjs._core.likelihood import Likelihood, Value
-from smcjs._core.optimise import Callback, Optimum, best_optimum
+from smcjs._core.optimise import MAXITER, Callback, Optimum, best_optimum
 from smcjs._design.rates import RateSpec
 from smcjs._errors import DataError, check_choice
+from smcjs._model.optimisers import OTHER_METHODS, WhitenedModel
 from smcjs._parallel import one_thread
-
-MAXITER = 500
-OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 
 
 def unsupported(name: str, reason: str) -> Callable[..., Any]:
@@ -83,7 +81,11 @@ class RateModel(GenericLikelihoodModel):
         """Give this model's likelihood of the data expected under another, and the other's ln L."""
         raise NotImplementedError
 
-    def _check_contains(self, smaller: RateModel) -> None:
+    def _loglike_of(self, other: Any, params: Array) -> float:
+        """Give another model's ln L on this one's data."""
+        raise NotImplementedError
+
+    def _check_contains(self, smaller: RateModel, estimates: Array) -> None:
         """Refuse a smaller model that this one cannot imitate.
 
         This one is fitted to the data expected under the smaller at a generic point. That judges
@@ -96,12 +98,18 @@ class RateModel(GenericLikelihoodModel):
             params = smaller._likelihood.basis.outward @ smaller._likelihood.generic()
             try:
                 likelihood, target = self._imitating(smaller, params)
+                here = self._loglike_of(smaller, estimates)
             except DataError as error:
                 raise ValueError(
                     f"Cannot tell whether {smaller!r} is nested in {self!r}. Fit both to one "
                     f"data object. ({error})"
                 ) from error
-            reached = best_optimum(likelihood, None, MAXITER).at.value
+            reached = best_optimum(likelihood).at.value
+        if not np.isclose(here, smaller.loglike(estimates), rtol=1e-9):
+            raise ValueError(
+                f"{smaller!r} and {self!r} were fitted to different data: the covariates or "
+                "intervals differ. Fit both to one data object."
+            )
         if reached < target - 1e-5:
             raise ValueError(
                 f"{smaller!r} is not nested in {self!r}, so a likelihood-ratio test is not valid. "
@@ -269,7 +277,7 @@ class RateModel(GenericLikelihoodModel):
             if options:
                 raise TypeError(f"fit() got unexpected arguments: {', '.join(options)}.")
             return best_optimum(likelihood, z, MAXITER if maxiter is None else maxiter, report)
-        return _Whitened(likelihood, self.nobs).maximise(z, method, maxiter, report, options)
+        return WhitenedModel(likelihood, self.nobs, z).maximise(method, maxiter, report, options)
 
     def _reporter(self, callback: Callback) -> Callback:
         outward = self._likelihood.basis.outward
@@ -284,62 +292,6 @@ class RateModel(GenericLikelihoodModel):
     expandparams = unsupported("expandparams", "fix probabilities with the fix_ arguments.")
     reduceparams = unsupported("reduceparams", "fix probabilities with the fix_ arguments.")
     hessian_factor = unsupported("hessian_factor", "the rates of different intervals interact.")
-
-
-class _Whitened(LikelihoodModel):
-    """The likelihood per release in well-scaled coordinates, for statsmodels' optimisers."""
-
-    def __init__(self, likelihood: Likelihood, nobs: float) -> None:
-        super().__init__(np.zeros(1))
-        self._likelihood, self._nobs = likelihood, nobs
-        self._to_z = np.linalg.inv(np.linalg.cholesky(likelihood.metric / nobs)).T
-
-    def loglike(self, y: Array) -> float:
-        value = self._likelihood.evaluate(self._to_z @ y, 0).value
-        return value / self._nobs if np.isfinite(value) else -1e3 * (1 + y @ y)
-
-    def score(self, y: Array) -> Array:
-        at = self._likelihood.evaluate(self._to_z @ y, 1)
-        return at.gradient @ self._to_z / self._nobs if np.isfinite(at.value) else -2e3 * y
-
-    def hessian(self, y: Array) -> Array:
-        at = self._likelihood.evaluate(self._to_z @ y, 2)
-        if not np.isfinite(at.value):
-            return -2e3 * np.eye(len(y))
-        return self._to_z.T @ at.hessian @ self._to_z / self._nobs
-
-    def maximise(
-        self,
-        z: Array,
-        method: str,
-        maxiter: int | None,
-        report: Callback,
-        options: Mapping[str, Any],
-    ) -> Optimum:
-        """Run the optimiser. Unless it ran out of iterations, Newton steps then finish the job.
-
-        Its own tolerance is too loose to tell a boundary or a ridge from an ordinary estimate.
-        """
-        steps = []
-
-        def count(y: Array, *_: Any) -> None:
-            steps.append(None if report is None else report(self._to_z @ y))
-
-        limit = (100 if method == "basinhopping" else 20_000) if maxiter is None else maxiter
-        fitted = self.fit(
-            np.linalg.solve(self._to_z, z),
-            method,
-            limit,
-            callback=count,
-            skip_hessian=True,
-            **{"disp": False, "warn_convergence": False, **options},
-        )
-        found = self._to_z @ fitted.params
-        z = found if self._likelihood.allows(found) else z
-        if not fitted.mle_retvals["converged"] and len(steps) >= limit - 1:
-            return Optimum(z, self._likelihood.evaluate(z), False, len(steps))
-        finished = best_optimum(self._likelihood, z, MAXITER)
-        return finished._replace(iterations=len(steps) + finished.iterations)
 
 
 def as_frame(exog: Any) -> pd.DataFrame:

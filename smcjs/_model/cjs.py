@@ -26,7 +26,7 @@ from smcjs._design.formula import Formula
 from smcjs._design.index_table import IndexTable, index_table
 from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
 from smcjs._errors import DataError, listing
-from smcjs._model.base import MAXITER, RateModel
+from smcjs._model.base import RateModel
 from smcjs._model.cjs_results import CJSResults
 from smcjs._parallel import one_thread
 
@@ -288,7 +288,7 @@ class CJS(RateModel):
 
     def _refit(self) -> CJSResults:
         """Fit with the defaults and without warnings, as one of many fits."""
-        return CJSResults(self, best_optimum(self._likelihood, None, MAXITER), "newton")
+        return CJSResults(self, best_optimum(self._likelihood), "newton")
 
     def _cell_rates(self, params: Array, binding: Binding) -> tuple[Array, Array]:
         """Give phi over each whole interval, and p, by (interval, stratum)."""
@@ -382,6 +382,10 @@ class CJS(RateModel):
         if len(labels) != n_rows or labels.iloc[rows].isna().any():
             raise DataError(f"groups needs a label for each of the {n_rows} rows of the data.")
         return as_codes(as_values(labels))[0][rows]
+
+    def _loglike_of(self, other: CJS, params: Array) -> float:
+        same = other.capture_data is self.capture_data
+        return (other if same else other._on(self.capture_data)).loglike(params)
 
     def _imitating(self, other: CJS, params: Array) -> tuple[CJSLikelihood, float]:
         data, rates = self.capture_data, list(self._rates.values())

@@ -444,6 +444,12 @@ class CoefficientResults(GenericLikelihoodModelResults):
         table.insert(1, "pvalue", reference.sf(table["statistic"]))
         return _TermTests(None, "F" if self.use_t else "chi2", None, table=table)
 
+    def initialize(self, model: Any, params: Any = None, **kwargs: Any) -> None:
+        """Attach the model and coefficients. statsmodels calls this once; results never change."""
+        if hasattr(self, "params"):
+            raise NotImplementedError("initialize is not available: fit the model again.")
+        super().initialize(model, params, **kwargs)
+
     t_test_pairwise = unsupported("t_test_pairwise", "pass the differences to t_test.")
     get_nlfun = unsupported("get_nlfun", "use delta_method.")
     bootstrap = unsupported("bootstrap", "resampling animals does not suit this model.")

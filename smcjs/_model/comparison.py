@@ -41,7 +41,7 @@ def deviance_drop(larger: RateResults, smaller: RateResults) -> tuple[float, int
         )
     if not (larger.converged and smaller.converged):
         raise ValueError("A model did not converge, so its likelihood cannot be compared.")
-    larger.model._check_contains(smaller.model)
+    larger.model._check_contains(smaller.model, smaller.params.to_numpy())
     drop = 2 * (larger.llf - smaller.llf)
     if drop < -1e-4:
         raise ValueError(

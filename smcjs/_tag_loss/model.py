@@ -21,8 +21,9 @@ from smcjs._design.formula import Formula
 from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
 from smcjs._design.strata import Strata
 from smcjs._errors import DataError, check_choice
-from smcjs._model.base import OTHER_METHODS, RateModel
+from smcjs._model.base import RateModel
 from smcjs._model.diagnostics import FitTest
+from smcjs._model.optimisers import OTHER_METHODS
 from smcjs._model.results import RateResults
 from smcjs._parallel import Seed, one_thread
 from smcjs._tag_loss.simulate import simulate_counts
@@ -271,9 +272,16 @@ class TagLoss(RateModel):
         chance, gradient = (part[counts > 0] for part in self._likelihood.cells(z))
         return gradient * (self.endog / chance)[:, None] if order else self.endog * np.log(chance)
 
-    def _imitating(self, other: TagLoss, params: Array) -> tuple[TagLossLikelihood, float]:
+    def _likelihood_of(self, other: TagLoss) -> TagLossLikelihood:
         designs = [self._design(rate) for rate in other._rates.values()]
-        theirs = TagLossLikelihood(self._releases.counts, designs)
+        return TagLossLikelihood(self._releases.counts, designs)
+
+    def _loglike_of(self, other: TagLoss, params: Array) -> float:
+        theirs = self._likelihood_of(other)
+        return theirs.evaluate(theirs.basis.inward @ params, 0).value
+
+    def _imitating(self, other: TagLoss, params: Array) -> tuple[TagLossLikelihood, float]:
+        theirs = self._likelihood_of(other)
         chance = theirs.cells(theirs.basis.inward @ params)[0]
         counts = chance * 1e4 / chance.shape[2]
         return TagLossLikelihood(counts, self._designs), float(xlogy(counts, chance).sum())

@@ -1,0 +1,123 @@
+"""The command line."""
+
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import smcjs
+from smcjs._cli import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "birds.inp").write_text(
+        "1101 9 4 1.5; 1010 3 5 2; 0110 6 7 1; 1000 20 12 3; 0011 5 5 2;"
+    )
+
+    def call(*arguments):
+        status = main(arguments)
+        return (status, *capsys.readouterr())
+
+    return call
+
+
+def load(path):
+    with open(path, encoding="utf-8") as file:
+        return json.load(file)
+
+
+def test_fit_prints_and_writes(run, flood):
+    pytest.importorskip("matplotlib")
+    status, out, err = run(
+        "fit", "dipper", "--phi", "flood", "--csv", "a.csv", "--json", "a.json", "--plot", "a.svg"
+    )
+    assert (status, err) == (0, "") and str(flood.summary()) in out and "0.4688" in out
+    assert pd.read_csv("a.csv")["estimate"][:2].tolist() == pytest.approx(flood.predict().tolist())
+    assert load("a.json")["llf"] == pytest.approx(flood.llf)
+    with open("a.svg") as file:
+        assert "<svg" in file.read()
+
+
+def test_reader_and_model_options(run, tmp_path):
+    (tmp_path / "years.csv").write_text("Time;rain\n2001;1,5\n2002;3\n2003;2\n")
+    run(
+        *(
+            "fit",
+            "birds.inp",
+            "--groups",
+            "sex=M,F",
+            "--covariates",
+            "mass",
+            "--times",
+            "2001:2004",
+        ),
+        *("--intervals", "1,2,1", "--occasions", "years.csv", "--phi", "sex + rain"),
+        *("--fix-p", "time == 2002: 0.4", "--c-hat", "2", "--json", "a.json"),
+    )
+    options = {"times": range(2001, 2005), "intervals": [1, 2, 1], "occasions": "years.csv"}
+    data = smcjs.read("birds.inp", groups={"sex": ["M", "F"]}, covariates=["mass"], **options)
+    expected = smcjs.CJS(data, "sex + rain", fix_p={"time == 2002": 0.4}).fit().with_c_hat(2)
+    assert load("a.json")["qaicc"] == pytest.approx(expected.qaicc)
+
+
+def test_events_with_seasons(run, tmp_path):
+    (tmp_path / "e.csv").write_text("ring,date\na,01/12/2001\na,05/01/2003\nb,03/02/2002\n")
+    options = ("--id", "ring", "--time", "date", "--dayfirst", "--period", "11-01:03-31")
+    assert run("marray", "e.csv", *options, "--json", "a.json")[0] == 0
+    assert load("a.json") == {"marray": [{"release": 2001, "released": 2, "2002": 1}]}
+
+
+def test_select_and_gof(run):
+    status, out, _ = run(
+        "select", "dipper", "--phi", "1", "flood", "--phi", "time", "--json", "a.json"
+    )
+    assert status == 0 and "Model-averaged" in out
+    assert [model["phi"] for model in load("a.json")["models"]] == ["flood", "1", "time"]
+    status, out, _ = run("gof", "flamingo", "--by", "sex", "--csv", "a.csv")
+    assert status == 0 and "Add trap to p" in " ".join(out.split())
+    expected = smcjs.goodness_of_fit(smcjs.datasets.load_flamingo(), "sex").table["statistic"]
+    assert pd.read_csv("a.csv")["statistic"].tolist() == pytest.approx(expected.tolist())
+
+
+@pytest.mark.filterwarnings("default")
+def test_confounded_estimates_are_null_and_warned_of(run):
+    _, _, err = run("fit", "dipper", "--phi", "time", "--p", "time", "--json", "a.json")
+    assert err.startswith("smcjs: warning: The data cannot separate") and err.count("\n") == 1
+    assert (
+        load("a.json")["coefficients"][5]["estimate"] is load("a.json")["p"][5]["estimate"] is None
+    )
+
+
+def test_labels_stay_text_in_a_spreadsheet(run, tmp_path):
+    (tmp_path / "d.csv").write_text("ch,site\n011,=1+1\n110,007\n101,1-2\n111,north\n")
+    run("marray", "d.csv", "--by", "site", "--csv", "a.csv")
+    assert set(pd.read_csv("a.csv")["site"]) == {"'=1+1", "'007", "'1-2", "north"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "nowhere.inp"], "There is no file nowhere.inp"),
+        (["fit", "birds.inp"], "--groups is a number of count columns, or sex=M,F"),
+        (["fit", "dipper", "--phi", "rain"], "Unknown variable 'rain'"),
+        (["fit", "dipper", "--phi", "(sex"], "Cannot read the formula"),
+        (["fit", "dipper", "--fix-p", "0"], "Change --fix-phi or --fix-p"),
+        (["fit", "dipper", "--groups", "2"], "--groups applies to files"),
+        (["fit", "dipper", "--csv", "no/such/folder.csv"], "No such file"),
+        (["fit", "birds.inp", "--csv", "birds.inp"], "one of the input files"),
+        (["marray", "starling"], "only counts"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, arguments, message):
+    status, _, err = run(*arguments)
+    assert status == 1 and message in err and err.count("\n") == 1
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "smcjs", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--phi FORMULA" in done.stdout and "numpy" not in done.stderr
