@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine
+from smcjs._core.arrays import Array, combine, tidy
 from smcjs._core.design import Design
 from smcjs._core.links import Link
 from smcjs._data.columns import as_codes, place
@@ -155,6 +155,7 @@ def distinct_cells(
     grid = strata.grid({n: v for n, v in variables.items() if n not in held}, cells, shift)
     _, example = combine((as_codes(values)[0] for values in grid.values.values()), grid.size)
     columns = {name: np.asarray(values[example]) for name, values in grid.values.items()}
+    columns |= {n: tidy(c) for n, c in columns.items() if variables[n].factor and c.dtype == float}
     for name in held:
         own = strata.grid({name: variables[name]}, cells, shift)
         columns[name] = np.average(own.values[name], weights=own.weights())

@@ -47,7 +47,8 @@ def _series(table: pd.DataFrame, names: list[str]) -> Iterator[tuple[str | None,
 
 def _legend(ax: Any) -> None:
     if 0 < len(ax.get_legend_handles_labels()[0]) <= 14:
-        ax.legend(frameon=False, fontsize="small")
+        # Above the plot, where its markers cannot pass for estimates.
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
 
 
 def _points(ax: Any, at: Array, part: pd.DataFrame, **style: Any) -> None:
@@ -126,7 +127,7 @@ def covariate(
                 ax.annotate(
                     plain(time), (at, value), (4, 3), textcoords="offset points", size="small"
                 )
-    ax.set(xlabel=plain(name), ylabel=_rate_label(which))
+    ax.set(xlabel=plain(name), ylabel=_rate_label(which), xmargin=0.09)
     _legend(ax)
     return ax
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
@@ -56,10 +57,7 @@ class Report(Summary):
         self._title, self._blocks, self._notes = title, blocks, notes
         self.tables = [SimpleTable(b.rows, b.header) for b in blocks]
         if notes:
-            lines = [
-                textwrap.fill(f"[{i}] {n}", WIDTH, break_on_hyphens=False)
-                for i, n in enumerate(notes, 1)
-            ]
+            lines = [_wrapped(f"[{i}] {note}") for i, note in enumerate(notes, 1)]
             self.extra_txt = "\n".join(["Notes:", *lines])
 
     def as_text(self) -> str:
@@ -115,6 +113,12 @@ class Report(Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def _wrapped(note: str) -> str:
+    """Break a note into lines, but never inside a term such as I(Age > 0)."""
+    joined = re.sub(r"\w\([^()]*\)", lambda term: term[0].replace(" ", "\0"), note)
+    return textwrap.fill(joined, WIDTH, break_on_hyphens=False).replace("\0", " ")
 
 
 def _row(cells: Sequence[str], pattern: str, between: str, escape: Callable[[str], str]) -> str:
