@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import smcjs
 
@@ -20,7 +20,7 @@ SAMPLER = {"draws": 500, "tune": 200, "chains": 2, "progress": False}
 def variance(method, seed):
     """The poster's design: 300 animals, 10 occasions, p 0.5, intercept 1.38, variance 0.5."""
     rng = np.random.default_rng(seed)
-    phi = expit(rng.normal(1.38, np.sqrt(0.5), 9))
+    phi = special.expit(rng.normal(1.38, np.sqrt(0.5), 9))
     model = smcjs.MixedCJS(smcjs.simulate(phi, 0.5, [34] * 3 + [33] * 6, seed=rng), "(1|time)")
     if method == "fit":
         sd = model.fit().random_sd_table().iloc[0, :3]
@@ -33,7 +33,7 @@ def icc(method, seed):
     """Three species, each with 100 animals marked on each of 20 occasions."""
     rng = np.random.default_rng(seed)
     shared = rng.normal(1, SHARED, 20)
-    phi = {name: expit(rng.normal(shared, sd)) for name, sd in OWN.items()}
+    phi = {name: special.expit(rng.normal(shared, sd)) for name, sd in OWN.items()}
     data = smcjs.simulate(phi, 0.6, {name: [100] * 20 for name in OWN}, seed=rng)
     options = SAMPLER if method == "sample" else {}
     table = smcjs.synchrony(data, "group", method=method, seed=seed, **options).icc

@@ -141,3 +141,32 @@ def test_no_random_start_beats_the_default_on_sparse_data(seed):
 def test_a_long_study_counts_its_parameters():
     data = smcjs.simulate(0.9, 0.4, [40] * 249, seed=1)
     assert CJS(data, "time", "time")._structure.rank == 2 * 249 - 1
+
+
+@pytest.mark.parametrize("link", ["logit", "identity", "sine", "hazard"])
+def test_a_group_with_no_recaptures_has_neither_rate(frame, link):
+    frame = pd.concat([frame, pd.DataFrame({"ch": ["100000", "001000"] * 4, "sex": "U"})])
+    both, shared = (
+        CJS.from_formula("sex", p, frame, phi_link=link, p_link=link).fit() for p in ("sex", "1")
+    )
+    for rate in ("phi", "p"):
+        assert both.probabilities(rate)["status"].tolist() == ["ok", "ok", "confounded"]
+    assert shared.probabilities("phi").loc[2, ["estimate", "status"]].tolist() == [0, "boundary"]
+
+
+@pytest.mark.parametrize("phi", [0.6, 0.998])
+def test_very_short_intervals(phi):
+    data = smcjs.simulate(phi**365, 0.6, [900] * 8, intervals=1 / 365, seed=1)
+    per_day = CJS(smcjs.CaptureData.from_histories(data.to_frame())).fit()
+    assert CJS(data).fit().llf == pytest.approx(per_day.llf)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_tiny_data_give_a_fit_or_a_clear_error(seed):
+    frame = oracle.make_frame(np.random.default_rng(seed), 6, 4, p=0.8)
+    try:
+        results = CJS.from_formula("sex", "trap", frame).fit()
+    except smcjs.DataError as error:
+        assert "recapture" in str(error)
+    else:
+        assert results.converged and results.llf <= 0

@@ -171,9 +171,7 @@ def test_expected_data_pass_the_test_by_last_capture():
     study = smcjs.Study(0.8, lambda trap: 0.4 + 0.2 * trap, [200] * 5, losses=0.1)
     right, wrong = (CJS(study.expected(), "1", p).fit().last_capture_test() for p in ("trap", "1"))
     assert right.statistic < 1e-12 < 0.1 < wrong.statistic
-    assert right.df == (6 + 5 + 4 + 3 + 2) - 5 - 3 and right.table[
-        "expected"
-    ].sum() == pytest.approx(1000)
+    assert 15 - 3 < right.df < 15 and right.table["expected"].sum() == pytest.approx(1000)
 
 
 def test_the_test_by_last_capture_on_counts(flood):
@@ -192,3 +190,35 @@ def test_c_hat_finds_animals_that_come_in_threes():
         assert 1.8 < test.c_hat < 4.5
     with pytest.raises(DataError, match='method="bootstrap"'):
         by_mass.estimate_c_hat("pearson")
+
+
+def test_checks_of_fit_split_by_whatever_the_model_uses(frame):
+    frame = frame[["ch", "sex"]].assign(freq=np.where(frame.index % 25, 1, -1))
+    coded = frame.assign(observed=frame.pop("sex").eq("M").astype(int))
+    text = coded.assign(observed=coded["observed"].map({0: "F", 1: "M"}))
+    a, b = (CJS.from_formula("C(observed)*Time", "1", f).fit() for f in (coded, text))
+    for test in ("estimate_c_hat", "last_capture_test"):
+        assert getattr(a, test)().c_hat == pytest.approx(getattr(b, test)().c_hat)
+    assert set(b.residuals("marray")["observed_"]) == {"F", "M"}
+    assert "cohort" in CJS.from_formula("age", "1", frame).fit().residuals("marray")
+    assert "split by observed too" in " ".join(str(a.summary()).split())
+
+
+def test_the_last_capture_test_spends_a_whole_df_when_the_table_is_all_the_data():
+    frame = pd.DataFrame({"ch": ["111", "110", "100", "011", "010"], "freq": [20, 15, 30, 25, 30]})
+    results = CJS.from_formula("1", "1", frame, fix_p=1).fit()
+    test = results.last_capture_test()
+    assert (test.df, test.statistic) == (
+        pytest.approx(2, abs=0.05),  # observed and expected information differ a little
+        pytest.approx(results.estimate_c_hat("pearson").statistic),
+    )
+
+
+def test_test_1_does_not_take_a_dot_for_a_difference():
+    frame = smcjs.simulate(
+        0.8, 0.6, {"a": [300] * 5, "b": [300, 300, 300, 0, 300]}, seed=1
+    ).to_frame()
+    b = frame["group"] == "b"
+    frame.loc[b, "ch"] = [h[:3] + "." + h[4:] for h in frame["ch"][b]]
+    test = goodness_of_fit(frame, by="group").test1
+    assert test.df == 2 and test.pvalue > 0.05

@@ -178,3 +178,50 @@ def test_bootstrap_of_a_binomial():
 def test_bootstrap_hides_confounded_estimates(free):
     table = free.bootstrap(20, seed=1).probabilities("phi")
     assert table.iloc[-1, 1:5].isna().all() and table.iloc[3, 1:5].notna().all()
+
+
+def test_a_one_sided_test_needs_the_true_constraint(dipper):
+    free, fixed = CJS(dipper).fit(), CJS(dipper, fix_phi=0.65).fit()
+    with pytest.raises(ValueError, match="State its constraint"):
+        free.compare_lr_test(fixed, alternative="larger")
+    contrast = f"phi.Intercept = {special.logit(0.65)}"
+    assert free.compare_lr_test(fixed, alternative="smaller", contrast=contrast)[1] < 0.001
+
+
+def test_nesting_with_losses_on_capture(frame):
+    frame["freq"] = np.where(frame.index % 9, 1, -1)
+    big, small = (CJS.from_formula(phi, "1", frame).fit() for phi in ("mass + size", "1"))
+    assert big.compare_lr_test(small)[2] == 2
+    with pytest.raises(ValueError, match="different c-hats"):
+        big.compare_lr_test(small.with_c_hat(2))
+
+
+def test_a_rare_level_is_not_overlooked_in_large_data():
+    rng = np.random.default_rng(1)
+    animals = pd.DataFrame(rng.normal(size=(20_000, 3)), columns=["x", "y", "z"])
+    animals = animals.assign(time=1, rare=(animals.index < 3).astype(int))
+    data = smcjs.simulate(0.7, 0.6, animals, times=[1, 2, 3], seed=1)
+    for term in ("rare", "C(rare)"):
+        with pytest.raises(ValueError, match="not nested"):
+            CJS(data, "x + y + z").fit().compare_lr_test(CJS(data, f"x + {term}").fit())
+
+
+def test_a_profile_lets_other_estimates_leave_their_boundary():
+    histories = [
+        "01000",
+        "00010",
+        "10000",
+        "01100",
+        "00100",
+        "00011",
+        "00110",
+        "01101",
+        "11100",
+        "01010",
+        "00111",
+    ]
+    frame = pd.DataFrame({"ch": histories, "freq": [7, 5, 5, 3, 2, 2, 2, 1, 1, 1, 1]})
+    results = CJS.from_formula("time", "time", frame).fit()
+    limit = results.probabilities(interval="profile")["upper"][0]
+    fixed = CJS.from_formula("time", "time", frame, fix_phi={"time == 1": limit}).fit()
+    assert 2 * (results.llf - fixed.llf) == pytest.approx(3.841459, abs=2e-3)

@@ -145,6 +145,7 @@ def test_a_variance_of_zero_is_reported():
         ("(mass|time)", {}, "Only intercepts"),
         ("sex*(1|time)", {}, "must stand alone"),
         ("(1|time) + (1|time)", {}, "same effects"),
+        ("sex*time + (1|time)", {}, "already give each level"),
         ("(1|year)", {}, "Unknown variable 'year'"),
         ("sex", {}, "Use CJS"),
         ("(1|time)", {"phi_link": "identity"}, "range of the identity link"),

@@ -127,21 +127,26 @@ class GoodnessOfFit:
     def _between_groups(self) -> list[_Component]:
         if len(self._names) < 2:
             raise DataError("TEST 1 compares groups. Name them with by=.")
-        records = self._data._records
-        counts = records.counts(self._group[records.row], len(self._names))
-        times, returned = self._data.times, releases(counts) - counts.last
-        pairs = [
-            ("1.R", t, returned[t], counts.last[t], ("seen again", "never"))
-            for t in range(len(times) - 1)
+        records, times, n = self._data._records, self._data.times, len(self._names)
+        pattern, unlooked = _dots(self._data)
+        stratum = pattern[records.row] * n + self._group[records.row]
+        counts = records.counts(stratum, len(unlooked) * n)
+        returned = releases(counts) - counts.last
+        tests = [("1.R", t, t, returned[t], counts.last[t]) for t in range(len(times) - 1)]
+        tests += [
+            ("1.T", t, t + 1, counts.caught[t], counts.missed[t]) for t in range(len(times) - 2)
         ]
-        pairs += [
-            ("1.T", t + 1, counts.caught[t], counts.missed[t], ("caught", "missed"))
-            for t in range(len(times) - 2)
-        ]
-        return [
-            _Component("all", test, times[t], np.column_stack([yes, no]), self._names, columns)
-            for test, t, yes, no, columns in pairs
-        ]
+        found = []
+        for test, t, occasion, *pair in tests:
+            ahead, example = combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
+            tables = np.zeros((len(example), n, 2))
+            np.add.at(tables, ahead, np.stack(pair, axis=1).reshape(-1, n, 2))
+            columns = ("seen again", "never") if test == "1.R" else _MISSED_CAUGHT[::-1]
+            found += [
+                _Component("all", test, times[occasion], table, self._names, columns)
+                for table in tables
+            ]
+        return found
 
     @property
     def test1(self) -> FitTest:
@@ -287,9 +292,17 @@ def _tested(components: Sequence[_Component], exact: bool) -> pd.DataFrame:
     return _with_pvalues(pd.DataFrame(rows, columns=columns))
 
 
+def _dots(data: CaptureData) -> tuple[Array, Array]:
+    """Give the pattern of dots of each row, and the patterns as (patterns, occasions)."""
+    dots, k = data._covariates.dots, data.n_occasions
+    if dots is None or dots.key is None:
+        return np.zeros(len(data._covariates.animals), dtype=np.int64), np.zeros((1, k), dtype=bool)
+    return dots.key, dots.values.reshape(k, -1).T
+
+
 def _components(data: CaptureData, group: Array, names: Sequence[Any]) -> Iterator[_Component]:
     """Make the tables of TESTs 2 and 3. Animals are compared only if their later dots agree."""
-    records, k, dots = data._records, data.n_occasions, data._covariates.dots
+    records, k = data._records, data.n_occasions
     cells, parent = records.by_release()
     new = data._newly_marked()
     new = (
@@ -297,13 +310,8 @@ def _components(data: CaptureData, group: Array, names: Sequence[Any]) -> Iterat
         if new is None
         else new[parent] & (cells.first == records.first[parent])
     )
-    pattern = (
-        np.zeros(len(cells), dtype=np.int64)
-        if dots is None or dots.key is None
-        else dots.key[cells.row]
-    )
-    unlooked = np.zeros((1, k), dtype=bool) if dots is None else dots.values.reshape(k, -1).T
-    keys = [group[cells.row], pattern, new, cells.first, cells.last]
+    pattern, unlooked = _dots(data)
+    keys = [group[cells.row], pattern[cells.row], new, cells.first, cells.last]
     cell, example = combine(keys, len(cells))
     weight = np.bincount(cell, cells.weight)
     group, pattern, new, release, again = (key[example] for key in keys)

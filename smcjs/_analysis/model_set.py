@@ -232,7 +232,10 @@ def fit_models(
     """
     own = {name: options.pop(name) for name in inspect.signature(CJS).parameters if name in options}
     data = as_capture_data(data, options)
-    lists = [[given] if isinstance(given, str) else [str(f) for f in given] for given in (phi, p)]
+    lists = [[given] if isinstance(given, str | int) else list(given) for given in (phi, p)]
+    if not all(isinstance(formula, str | int) for given in lists for formula in given):
+        raise TypeError("phi and p take formulas. Fit index tables one by one, and use ModelSet.")
+    lists = [[str(formula) for formula in given] for given in lists]
     if not (pairs := list(product(*map(dict.fromkeys, lists)))):
         raise ValueError("phi and p each need at least one formula.")
     found = run(partial(_fit_one, data, own), pairs, n_jobs, progress, "Fitting")

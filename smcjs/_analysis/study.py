@@ -41,6 +41,8 @@ class _TrueRate:
             names = [n for n, p in parameters if p.default is p.empty]
             self.variables = {variable: covariates.variable(variable) for variable in names}
             return
+        if isinstance(given, pd.Series) and not pd.api.types.is_numeric_dtype(given.index):
+            given = given.to_dict()
         n, key, columns = len(covariates.timeline) - 1, None, [given]
         if isinstance(given, Mapping):
             group = covariates.variable("group")

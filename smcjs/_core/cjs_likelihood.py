@@ -55,8 +55,9 @@ class CJSLikelihood(Likelihood):
         # Over many intervals, milder rates keep the late cells of an m-array from vanishing.
         mild = min(1.0, 10 / len(intervals))
         phi = np.clip(survived / (survived + last), 0.1, 0.9) ** 0.8
+        length = max(float(np.exp(np.log(intervals).mean())), 0.1)  # 0.6 ** 365 is out of reach
         scales = [
-            Scale(links[0], phi, 0.75**mild, float(np.exp(np.log(intervals).mean()))),
+            Scale(links[0], phi, 0.75**mild, length),
             Scale(links[1], 0.9 * np.clip(caught / survived, 0.02, 0.98), 0.45 * mild),
         ]
         super().__init__(chunks, scales, [design.n_columns for design in designs], bases)
@@ -100,12 +101,13 @@ class CJSLikelihood(Likelihood):
     def _chunk(self, strata: Array, start: int, shared: bool) -> Chunk:
         members, local = self._members(strata)
         counts = self.records.take(members).counts(local, len(strata), start)
+        at_risk = counts.survived + np.cumsum(counts.last, axis=0)
         return Chunk(
             strata,
             start,
             tuple((d.shared if shared else d.dense)(strata, start) for d in self._designs),
             tuple(design.fixed_cells(strata, start) for design in self._designs),
-            counts.survived + np.cumsum(counts.last, axis=0),
+            at_risk + 1e-3 * at_risk.max(axis=0),  # so that no free cell has no weight
             counts,
         )
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import linalg
 
 from smcjs._core.arrays import Array, r_factor
 from smcjs._core.basis import Basis
-from smcjs._core.likelihood import Likelihood
+from smcjs._core.likelihood import Chunk, Likelihood, Sum, Value
+from smcjs._core.optimise import climb
 
 OK, BOUNDARY, CONFOUNDED, FIXED = range(4)
 STATUS = np.array(["ok", "boundary", "confounded", "fixed"])
@@ -65,7 +68,7 @@ class Geometry:
         lower = np.linalg.cholesky(likelihood.metric)
         unwhiten = linalg.lapack.dtrtri(lower, lower=1)[0].T if len(z) else lower
         whitened = unwhiten.T @ information @ unwhiten
-        boundary = _boundary(likelihood, z, unwhiten, whitened)
+        boundary = held = _boundary(likelihood, z, unwhiten, whitened)
         if boundary.size:
             rest = np.linalg.qr(boundary, mode="complete")[0][:, boundary.shape[1] :]
             values, vectors = np.linalg.eigh(rest.T @ whitened @ rest)
@@ -74,7 +77,12 @@ class Geometry:
             values, vectors = np.linalg.eigh(whitened)
         curved = values > _FLAT
         root = unwhiten @ (vectors[:, curved] / np.sqrt(values[curved]))
-        return cls(likelihood.basis, rank, unwhiten, boundary, vectors[:, ~curved], root)
+        flat = vectors[:, ~curved]
+        if held.size and (loose := _loose_cells(likelihood, z)).any():
+            shares, turn = np.linalg.eigh(held.T @ unwhiten.T @ loose @ unwhiten @ held)
+            flat = np.hstack([flat, held @ turn[:, shares > 1e-9]])
+            boundary = held @ turn[:, shares <= 1e-9]
+        return cls(likelihood.basis, rank, unwhiten, boundary, flat, root)
 
     def _views(self, contrasts: Array) -> list[tuple[Array, Array]]:
         """Pair the contrasts with their components, for each way of being undetermined."""
@@ -132,6 +140,44 @@ def _orthogonal_combinations(whole: Array, components: Array) -> Array:
     normalise = np.linalg.inv(r_factor(whole.T)).T
     left, values, _ = np.linalg.svd(normalise @ components)
     return left[:, int((values > _COMPONENT).sum()) :].T @ normalise
+
+
+def _loose_cells(likelihood: Likelihood, z: Array) -> Array:
+    """Give the Gram matrix of the cells that are at 0 or 1 but need not be.
+
+    That takes a probability of 0: if a group is never recaptured, only phi times p is known. Each
+    rate's extreme cells get a faint pull towards a half, and those that follow it were loose.
+    """
+    scales = likelihood.scales
+
+    def chance(chunk: Chunk, i: int, at: Array) -> Array:
+        return scales[i].link.rate(chunk.blocks[i].predictor(at)).value ** scales[i].length
+
+    def pull(i: int, point: Array, at: Value) -> Value:
+        total = Sum(len(z), 2)
+        for chunk in likelihood.chunks():
+            rate = scales[i].link.rate(chunk.blocks[i].predictor(point))
+            weight = 1e-6 * chunk.at_risk * likelihood.extreme(chunk, i, z)
+            total.add_logs(chunk.blocks[i], rate, weight, True)
+        return Value(
+            at.value + total.value, at.gradient + total.gradient, at.hessian + total.hessian
+        )
+
+    least = np.full(len(scales), np.inf)  # each rate's lowest extreme probability
+    for chunk, i in product(likelihood.chunks(), range(len(scales))):
+        extreme = likelihood.extreme(chunk, i, z)
+        least[i] = np.where(extreme, chance(chunk, i, z), least[i]).min(initial=least[i])
+    if least.min() > 0.5:
+        return np.zeros((len(z), len(z)))
+    pulled = [
+        climb(likelihood, z, 100, 1e-9, extra=partial(pull, i)).z if least[i] <= 1 else z
+        for i in range(len(scales))
+    ]
+    return likelihood.gram(
+        lambda c, i: (
+            c.at_risk * likelihood.extreme(c, i, z) * (abs(chance(c, i, pulled[i]) - 0.5) < 0.45)
+        )
+    )
 
 
 def _boundary(likelihood: Likelihood, z: Array, unwhiten: Array, information: Array) -> Array:

@@ -143,15 +143,8 @@ class Likelihood(ABC):
     def add_barrier(self, total: Sum, chunk: Chunk, rates: Sequence[Rate], weight: float) -> None:
         """Add the barrier that keeps identity and log links in range."""
         for i, (scale, rate) in enumerate(zip(self.scales, rates, strict=True)):
-            if not (weight and scale.link.limited):
-                continue
-            ends = [(rate.complement, -1), (rate.value, 1)][: 1 + np.isfinite(scale.link.low)]
-            for distance, sign in ends:
-                cells, relative = weight * chunk.free(i), sign * rate.slope / distance
-                bend = cells * (sign * rate.bend / distance - relative**2)
-                total.add((cells * np.log(distance)).sum())
-                total.add_gradient(chunk.blocks[i], cells * relative)
-                total.add_hessian(chunk.blocks[i].columns, chunk.blocks[i].gram(bend))
+            if scale.link.limited:
+                total.add_logs(chunk.blocks[i], rate, weight * chunk.free(i), scale.link.low == 0)
 
     def gram(self, weight: Callable[[Chunk, int], Array]) -> Array:
         """Give X' diag(weight) X over the free cells, in logit-like units."""
@@ -266,6 +259,15 @@ class Sum:
             self.hessian[first:last, first:last] += part
         else:
             self.hessian[columns[:, None], columns] += part
+
+    def add_logs(self, block: Block, rate: Rate, weight: Array, both: bool) -> None:
+        """Add weight times ln(1 - probability), and with `both` also times ln(probability)."""
+        for distance, sign in [(rate.complement, -1), (rate.value, 1)][: 1 + both]:
+            relative = sign * rate.slope / distance
+            self.add((weight * np.log(distance)).sum())
+            self.add_gradient(block, weight * relative)
+            bend = weight * (sign * rate.bend / distance - relative**2)
+            self.add_hessian(block.columns, block.gram(bend))
 
     def result(self) -> Value:
         """Give the sums."""

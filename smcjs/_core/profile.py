@@ -28,6 +28,7 @@ class Profile:
         self.estimate = float(contrast @ z)
         move = np.linalg.solve(likelihood.metric, contrast)
         self.unit = float(contrast @ move / likelihood.reach(move).max())
+        self._move = move / (contrast @ move)
         self._step = min(self.unit, se) if se > 0 else self.unit
         self._known = {self.estimate: (0.0, z)}
 
@@ -46,7 +47,12 @@ class Profile:
         # An estimate at 0 or 1 has no slope to bring it back, so start from inside as well.
         between = [x for x in self._known if (x - self.estimate) * (target - x) >= 0]
         starts = [self._known[min(between, key=lambda x: abs(x - target))][1]]
-        starts += [self._likelihood.start] * self._on_boundary
+        if self._on_boundary:
+            inside = self._likelihood.start
+            moved = inside + self._move * (target - contrast @ inside)
+            starts.append(
+                moved if np.isfinite(self._likelihood.evaluate(moved, 0).value) else inside
+            )
         tries = [climb(self._likelihood, z, 200, 1e-7, extra=held) for z in starts]
         best = max(tries, key=lambda found: found.at.value)
         self._known[target] = (max(2 * (self._top - best.at.value), 0.0), best.z)

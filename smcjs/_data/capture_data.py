@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from smcjs._core.arrays import Array, combine, tally, tidy
-from smcjs._core.records import Records, releases, saturated_counts_loglike
+from smcjs._core.records import Records, releases
 from smcjs._data import export, tables
-from smcjs._data.columns import check_frame, place
+from smcjs._data.columns import beside, check_frame, place
 from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
 from smcjs._data.dates import Period
 from smcjs._data.events import parse_events
@@ -304,9 +304,9 @@ class CaptureData:
             lost[-1] = tally((len(labels),), where, self._records.weight * final)
         last_seen = np.vstack([counts.last, (marked + recaptured - lost)[-1]])
         table = labels.loc[labels.index.repeat(self.n_occasions)].reset_index(drop=True)
-        table["time"] = self.times * len(labels)
         columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
-        return table.assign(**{name: tidy(count.T.ravel()) for name, count in columns.items()})
+        flat = {name: tidy(count.T.ravel()) for name, count in columns.items()}
+        return beside(table, time=self.times * len(labels), **flat)
 
     def to_frame(self) -> pd.DataFrame:
         """Give the data as a table, in the layout that their constructor takes.
@@ -441,17 +441,6 @@ class CaptureData:
         net[:-1] = np.maximum(net - recaptured, 0)[:-1]
         return net @ np.eye(n_groups)[group[records.row[example]]]
 
-    def _saturated_loglike(self, keys: Iterable[Array]) -> float:
-        """Give ln L of the saturated model, split by the groups and by these keys of the rows."""
-        covariates, records = self._covariates, self._records
-        keys = [*keys, self._grouping(self._groups)[0]]
-        if covariates.cohort is not None:
-            keys.append(covariates.cohort)
-        group, example = combine((key[records.row] for key in keys), len(records))
-        if self._kind == "counts":
-            return saturated_counts_loglike(records.counts(group, len(example)))
-        return records.saturated_loglike(group)
-
     def _marray_frame(self, cells: Array, labels: pd.DataFrame) -> pd.DataFrame:
         """Lay out an array of (group, release, next capture), without its empty releases."""
         released = cells.sum(axis=2)
@@ -459,7 +448,9 @@ class CaptureData:
         shown[0, 0] |= not shown[:, 0].any()  # only this row names the first occasion
         group, release = np.nonzero(shown)
         later = tidy(np.triu(cells, 1)[group, release, 1:])
-        head = labels.iloc[group].reset_index(drop=True)
-        head["release"] = pd.Series(self.times).to_numpy()[release]
-        head["released"] = tidy(released[group, release])
+        head = beside(
+            labels.iloc[group].reset_index(drop=True),
+            release=pd.Series(self.times).to_numpy()[release],
+            released=tidy(released[group, release]),
+        )
         return pd.concat([head, pd.DataFrame(later, columns=self.times[1:])], axis=1)

@@ -18,6 +18,11 @@ def place(frame: pd.DataFrame, position: Any) -> str:
     return f"{frame.index.name or 'row'} {frame.index[int(position)]}"
 
 
+def beside(labels: pd.DataFrame, **columns: Any) -> pd.DataFrame:
+    """Add result columns to labels. A label that is named like a result gets a trailing _."""
+    return labels.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)
+
+
 def check_frame(frame: Any, *needed: Any) -> None:
     """Refuse anything but a frame with rows, distinct column names and the needed columns."""
     if not isinstance(frame, pd.DataFrame):

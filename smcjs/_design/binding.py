@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smcjs._core.arrays import Array
+import numpy as np
+
+from smcjs._core.arrays import Array, combine
 from smcjs._core.design import Design
 from smcjs._core.records import Records
 from smcjs._data.covariates import Covariates, Variable
@@ -24,6 +26,29 @@ class Binding:
     variables: Sequence[dict[str, Variable]]
     unlooked: Sequence[Array | None]
     designs: Sequence[Design]
+
+    def spanning(self, about: int) -> Array:
+        """Choose a record for each stratum and release; if many, a sample with every rare kind."""
+        first = self.records.first
+        _, example = combine([self.stratum, first], len(first))
+        if len(example) <= about:
+            return example
+        stratum, chosen = self.stratum[example], []
+        keys = [first[example], *(d.free.sum(axis=0)[stratum] for d in self.designs)]
+        for factor in (f for design in self.designs for f in design.factors()):
+            if factor.carrier:  # the extremes of each column
+                for rows in factor.rows(stratum, 0):
+                    chosen += [
+                        factor.matrix[rows].argmin(axis=0),
+                        factor.matrix[rows].argmax(axis=0),
+                    ]
+            elif factor.key is not None:
+                keys.append(factor.key[stratum])
+        chosen += [
+            combine(keys, len(example))[1],
+            np.random.default_rng(0).choice(len(example), about),
+        ]
+        return example[np.unique(np.concatenate(chosen))]
 
 
 def stratify(

@@ -145,6 +145,10 @@ class MixedCJS(RateModel):
             raise ValueError(f"loglike needs random_sd: one for each of {self.variance_names}.")
         return self._marginal.evaluate(np.append(self._internal(params), random_sd), 0).value
 
+    def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
+        """Give the probabilities that these fixed effects imply with the random effects at 0."""
+        return self._fixed.predict(params, exog, which)
+
     def fit(self, maxiter: int = 200, *, disp: bool = False) -> MixedResults:
         """Maximise the marginal likelihood, by Laplace's approximation on the exact Hessian.
 

@@ -84,7 +84,18 @@ class MixedFormula(Formula):
 
     def _learn(self) -> list[tuple[Coding, int]]:
         codings = super()._learn()
+        factors = self.factors
+        classes = [
+            {n for f in fixed if factors[f].levels for n in factors[f].names if f in (n, f"C({n})")}
+            for fixed in self._terms
+            if all(factors[f].levels for f in fixed)
+        ]
         for term in self.random:
+            if any(set(term.names) <= names for names in classes):
+                raise DataError(
+                    f"The fixed terms already give each level of {term.expression} its own "
+                    "value, which leaves it nothing to explain. Keep one or the other."
+                )
             codings += self._add_term(term.expression, [((term.expression, False),)])
         return codings
 

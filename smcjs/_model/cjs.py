@@ -17,9 +17,10 @@ from smcjs._core.arrays import Array, combine
 from smcjs._core.cjs_likelihood import CJSLikelihood
 from smcjs._core.links import get_link
 from smcjs._core.optimise import best_optimum
-from smcjs._core.records import Records, releases
+from smcjs._core.records import Records, releases, saturated_counts_loglike
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.columns import as_codes, as_values
+from smcjs._data.covariates import OWN
 from smcjs._design.binding import Binding, bind, stratify
 from smcjs._design.fixing import Fix, Fixes
 from smcjs._design.formula import Formula
@@ -28,6 +29,7 @@ from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
 from smcjs._errors import DataError, listing
 from smcjs._model.base import RateModel
 from smcjs._model.cjs_results import CJSResults
+from smcjs._model.groups import Groups
 from smcjs._parallel import one_thread
 
 Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
@@ -301,7 +303,13 @@ class CJS(RateModel):
 
     def _rates_of(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
         """Give the stratum of each of some releases, and `_cell_rates` for those strata."""
-        binding = bind(list(self._rates.values()), self.capture_data._covariates, records)
+        try:
+            binding = bind(list(self._rates.values()), self.capture_data._covariates, records)
+        except DataError as error:
+            raise DataError(
+                "Expected and simulated data also follow the animals that were lost on capture, "
+                f"so they need what the fit did not: {error}"
+            ) from None
         return binding.stratum, *self._cell_rates(params, binding)
 
     def _cells(self, which: str, listed: Sequence[str] = ()) -> pd.DataFrame:
@@ -324,14 +332,12 @@ class CJS(RateModel):
     def _fingerprint(self) -> Array:
         return np.ravel(self._likelihood.totals)
 
-    def _row_keys(self) -> list[Array]:
-        """Give the keys by which this model tells the rows of the data apart."""
-        dots = self.capture_data._covariates.dots
-        used = [variable for own in self._binding.variables for variable in own.values()]
-        return [v.key for v in [*used, *([dots] if dots else [])] if v.key is not None]
-
     def _saturated_loglike(self) -> float:
-        return self.capture_data._saturated_loglike(self._row_keys())
+        groups, records = Groups.of(self, individuals=True), self.capture_data._records
+        group = groups.of_row[records.row]
+        if self.capture_data._kind == "counts":
+            return saturated_counts_loglike(records.counts(group, len(groups.example)))
+        return records.saturated_loglike(group)
 
     def _counts(self) -> list[tuple[str, str]]:
         data = self.capture_data
@@ -347,6 +353,12 @@ class CJS(RateModel):
         data, totals, notes = self.capture_data, self._likelihood.totals, []
         if set(data.intervals) != {1}:
             notes.append("phi is survival per unit of time; an interval of length d has phi ** d.")
+        used = [v for own in self._binding.variables for v in own.items() if v[1].individual]
+        if extra := [name for name, _ in used if name.removeprefix(OWN) not in data._groups]:
+            notes.append(
+                f"The deviance is from a saturated model that is split by {extra[0]} too. To "
+                "compare models, use the log-likelihood or AIC."
+            )
         looked = self._binding.designs[1].free.any(axis=1)
         if len(empty := np.flatnonzero(looked & (totals.caught[:, 0] == 0))):
             notes.append(
@@ -388,23 +400,18 @@ class CJS(RateModel):
         return (other if same else other._on(self.capture_data)).loglike(params)
 
     def _imitating(self, other: CJS, params: Array) -> tuple[CJSLikelihood, float]:
-        data, rates = self.capture_data, list(self._rates.values())
-        cells, _ = data._records.by_release()
-        theirs = [
-            v for rate in other._rates.values() for v in rate.variables(data._covariates).values()
-        ]
-        binding = bind(rates, data._covariates, cells, theirs)
-        # One release for each stratum and occasion is enough, and a sample of those if many.
-        _, example = combine([binding.stratum, cells.first], len(cells))
-        if len(example) > (most := max(2000, 20 * self.nparams)):
-            example = np.random.default_rng(0).choice(example, most, replace=False)
-        cells = cells.take(example)
-        binding = bind(list(other._rates.values()), data._covariates, cells)
+        covariates, k = self.capture_data._covariates, self.capture_data.n_occasions
+        rates, theirs = list(self._rates.values()), list(other._rates.values())
+        cells, _ = self.capture_data._records.by_release()
+        whole = np.flatnonzero(cells.horizon == k - 1)  # lost animals may lack later covariates
+        cells = cells.take(whole) if len(whole) else replace(cells, horizon=cells.first * 0 + k - 1)
+        mine = [variable for own in self._binding.variables for variable in own.values()]
+        cells = cells.take(bind(theirs, covariates, cells, mine).spanning(2000 + 20 * self.nparams))
+        binding = bind(theirs, covariates, cells)
         phi, p = other._cell_rates(params, binding)
         chance = kernel.marray_rows(phi[:, binding.stratum], p[:, binding.stratum], cells.first)
         release, again = np.nonzero(chance > 1e-300)
         weight = chance[release, again] * 1e4 / len(cells)
-        lost = again > cells.first[release]
-        expected = replace(cells.take(release, weight), last=again, lost=lost)
-        likelihood = self._likelihood_of(bind(rates, data._covariates, expected))
+        expected = Records.of_cells(k, cells.first[release], again, weight, cells.row[release])
+        likelihood = self._likelihood_of(bind(rates, covariates, expected))
         return likelihood, float(weight @ np.log(chance[release, again]))

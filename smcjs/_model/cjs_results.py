@@ -58,7 +58,7 @@ class CJSResults(RateResults):
         Returns
         -------
         DataFrame
-            The groups and the model's animal variables, ``history``, ``observed``,
+            The groups and the model's animal variables, ``cohort``, ``history``, ``observed``,
             ``probability`` (given the first capture and any loss on capture) and ``expected``.
         """
         self.model._need_data()
@@ -82,10 +82,8 @@ class CJSResults(RateResults):
         if (of or self._data._kind) == "histories":
             return diagnostics.with_residuals(self.expected_histories())
         self.model._need_data()
-        by = diagnostics.marray_groups(self.model)
-        return diagnostics.with_residuals(
-            diagnostics.marray_table(self.model, self.params.to_numpy(), by)
-        )
+        table = diagnostics.marray_table(self.model, self.params.to_numpy())
+        return diagnostics.with_residuals(table)
 
     def plot_residuals(self, of: str = "marray", *, kind: str = "deviance", ax: Any = None) -> Any:
         """Plot residuals against the expected counts.
@@ -107,14 +105,17 @@ class CJSResults(RateResults):
     def last_capture_test(self) -> FitTest:
         """Test the fit by cohort and last capture, as Clobert and Lebreton (1985) do.
 
-        Neighbouring cells are joined until each expects at least 2 animals.
+        Neighbouring cells are joined until each expects at least 2 animals. The paper takes 1 df
+        for each parameter, which rejects too often; here each takes the share of its information
+        that the table holds.
 
         Returns
         -------
         FitTest
         """
         self.model._need_data()
-        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), self.n_estimable)
+        spread = self._geometry.basis.outward @ self._geometry.root
+        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), spread)
 
     def estimate_c_hat(
         self,

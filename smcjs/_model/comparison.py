@@ -12,6 +12,7 @@ from scipy import stats
 
 from smcjs._core.geometry import CONFOUNDED
 from smcjs._errors import check_choice
+from smcjs._parallel import one_thread
 
 if TYPE_CHECKING:
     from smcjs._model.results import RateResults
@@ -38,6 +39,10 @@ def deviance_drop(larger: RateResults, smaller: RateResults) -> tuple[float, int
         raise ValueError(
             f"The restricted model has {smaller.n_estimable} estimable parameters and the other "
             f"{larger.n_estimable}, so it is not nested in it. The restricted one must have fewer."
+        )
+    if smaller.c_hat not in (1, larger.c_hat):
+        raise ValueError(
+            "The models have different c-hats. The larger one's is used, so set it there."
         )
     if not (larger.converged and smaller.converged):
         raise ValueError("A model did not converge, so its likelihood cannot be compared.")
@@ -75,6 +80,13 @@ def lr_test(
     rows, values = larger._constraints(contrast)
     if len(rows) != 1 or larger._geometry.status(rows)[0] == CONFOUNDED:
         raise ValueError("contrast must be one function of the coefficients that is estimable.")
+    with one_thread():
+        at_null = larger._profile(rows[0]).drop(float(values[0]))
+    if abs(at_null - drop) > 1e-3 * (1 + drop):
+        raise ValueError(
+            f"The restricted model is not the one in which {contrast} is {values[0]:g}, so that "
+            'sign means nothing here. State its constraint, as in contrast="phi.a - phi.b = 0".'
+        )
     sign = np.sign(rows[0] @ larger.params - values[0]) * (1 if alternative == "larger" else -1)
     return statistic, float(stats.norm.sf(sign * np.sqrt(statistic))), df
 

@@ -15,8 +15,10 @@ from smcjs._core.arrays import Array, combine, tally, tidy
 from smcjs._core.contingency import LEAST_EXPECTED
 from smcjs._core.records import Records, releases
 from smcjs._core.simulate import flow, rows_of
-from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.capture_data import CaptureData
+from smcjs._data.columns import beside
 from smcjs._errors import DataError
+from smcjs._model.groups import Groups
 
 if TYPE_CHECKING:
     from smcjs._model.cjs import CJS
@@ -78,41 +80,22 @@ def expected_marray(
     return table
 
 
-def marray_groups(model: CJS) -> list[str]:
-    """Name what splits the m-array of a fit: the data's groups, and a table's cohorts."""
-    data = model.capture_data
-    by_cohort = data._kind != "histories" and data._covariates.cohort is not None
-    return [*data._groups, *["cohort"] * by_cohort]
-
-
-def marray_table(model: CJS, params: Array, by: By) -> pd.DataFrame:
+def marray_table(model: CJS, params: Array) -> pd.DataFrame:
     """List the cells of the m-array that are possible, observed and expected."""
     data = model.capture_data
     data._require("Comparing an m-array", "histories", "marray")
-    group, labels = data._grouping(by)
+    group, _, labels, _ = Groups.of(model)
     cells, _ = data._records.by_release()
     observed = data._records.marray(group[data._records.row], len(labels))
     expected = expected_marray(model, params, cells, group[cells.row], len(labels))
     g, release, again = np.nonzero((expected > 1e-300) | (observed > 0))
     times = np.array(data.times, dtype=object)
-    return (
-        labels.iloc[g]
-        .reset_index(drop=True)
-        .assign(
-            release=times[release].tolist(),
-            recapture=np.where(again > release, times[again], "never"),
-            observed=tidy(observed[g, release, again]),
-            expected=expected[g, release, again],
-        )
-    )
-
-
-def _cohorts(model: CJS) -> tuple[Array, Array]:
-    """Number the sets of records that share a cohort and all that the saturated model knows."""
-    data = model.capture_data
-    keys = [*model._row_keys(), data._grouping(data._groups)[0]]
-    return combine(
-        [*(key[data._records.row] for key in keys), data._records.first], len(data._records)
+    return beside(
+        labels.iloc[g].reset_index(drop=True),
+        release=times[release].tolist(),
+        recapture=np.where(again > release, times[again], "never"),
+        observed=tidy(observed[g, release, again]),
+        expected=expected[g, release, again],
     )
 
 
@@ -122,7 +105,8 @@ def history_table(model: CJS, params: Array, unobserved: bool) -> pd.DataFrame:
     data._require("Comparing histories", "histories")
     records, covariates = data._records, data._covariates
     assert records.captures is not None
-    cohort, example = _cohorts(model)
+    of_row, example, labels, _ = Groups.of(model, cohorts=True, individuals=True)
+    cohort = of_row[records.row]
     size = np.bincount(cohort, records.weight)
     captures, lost, weight, of = records.captures, records.lost, records.weight, cohort
     if unobserved:
@@ -150,15 +134,13 @@ def history_table(model: CJS, params: Array, unobserved: bool) -> pd.DataFrame:
     symbols = np.where(captures[first], ord("1"), ord("0")).astype(np.uint8)
     if covariates.unlooked is not None:
         symbols[covariates.unlooked[row]] = ord(".")
-    used = {name.removeprefix("own_") for rate in model._rates.values() for name in rate.names}
-    names = [name for name in covariates.animals if name in used or name in data._groups]
-    table = covariates.animals[names].iloc[row].reset_index(drop=True)
-    table["history"] = symbols.view(f"S{data.n_occasions}").ravel().astype(str)
-    if lost.any():
-        table["lost"] = distinct.lost
-    observed = tidy(np.bincount(which, weight))
-    return table.assign(
-        observed=observed, probability=probability, expected=size[of] * probability * share
+    return beside(
+        labels.iloc[of].reset_index(drop=True),
+        history=symbols.view(f"S{data.n_occasions}").ravel().astype(str),
+        **({"lost": distinct.lost} if lost.any() else {}),
+        observed=tidy(np.bincount(which, weight)),
+        probability=probability,
+        expected=size[of] * probability * share,
     )
 
 
@@ -186,7 +168,8 @@ def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
     observed = table["observed"].to_numpy(dtype=float)
     expected = np.maximum(table["expected"].to_numpy(), 1e-300)
     deviance = 2 * (xlogy(observed, observed / expected) - (observed - expected))
-    return table.assign(
+    return beside(
+        table,
         pearson=(observed - expected) / np.sqrt(expected),
         deviance=np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0)),
     )
@@ -194,18 +177,16 @@ def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
 
 def pearson_c_hat(model: CJS, params: Array, n_estimable: int, fletcher: bool) -> FitTest:
     """Estimate c-hat over all possible histories, or over the m-array if those are not known."""
-    data = model.capture_data
-    binding = model._binding
-    for rate, variables in zip(model._rates.values(), binding.variables, strict=True):
-        if continuous := rate.continuous(variables):
-            raise DataError(
-                f"With the individual covariate {continuous[0]!r} no two animals are alike, so "
-                'Pearson\'s statistic says nothing. Use method="bootstrap".'
-            )
-    records = data._records
+    data, records = model.capture_data, model.capture_data._records
+    groups = Groups.of(model)
+    if groups.individual:
+        raise DataError(
+            f"With the individual covariate {groups.individual[0]!r} few animals are alike, so "
+            'Pearson\'s statistic says nothing. Use method="bootstrap".'
+        )
     if data._kind == "histories" and not records.lost.any():
         table, basis = history_table(model, params, False), "histories"
-        _, example = _cohorts(model)
+        example = Groups.of(model, cohorts=True).example
         starts = (records.first[example], records.row[example], np.ones(len(example)))
         rates_of, k = partial(model._rates_of, params), data.n_occasions
         # A history ends by never being seen again, or with a capture on the last occasion.
@@ -213,10 +194,10 @@ def pearson_c_hat(model: CJS, params: Array, n_estimable: int, fletcher: bool) -
         n_cells = sum(cells[:, [0, -1]].sum() for _, _, cells in ends) + (starts[0] == k - 1).sum()
         n_totals, total = len(example), records.weight.sum()
     else:
-        by = marray_groups(model)
-        table, basis = marray_table(model, params, by), "the m-array"
+        table, basis = marray_table(model, params), "the m-array"
         n_cells, total = len(table), table["observed"].sum()
-        n_totals = len(table.drop_duplicates([*by, "release"]))
+        counts = records.counts(groups.of_row[records.row], len(groups.example))
+        n_totals = int(np.count_nonzero(releases(counts)))
     seen = table[table["observed"] > 0]
     ratio = seen["observed"] / np.maximum(seen["expected"], 1e-300)
     statistic = max(float(seen["observed"] @ ratio - total), 0.0)
@@ -247,8 +228,8 @@ def loss_rates(data: CaptureData, group: Array, n_groups: int) -> Array:
     return np.clip(np.round(rates, 12), 0, 1)
 
 
-def last_capture_test(model: CJS, params: Array, n_estimable: int) -> FitTest:
-    """Compare each cohort's animals by their last capture (Clobert and Lebreton 1985)."""
+def last_capture_test(model: CJS, params: Array, spread: Array) -> FitTest:
+    """Compare each cohort's animals by last capture; spread @ spread.T is the covariance."""
     data = model.capture_data
     records, cohort, k = data._records, data._covariates.cohort, data.n_occasions
     if cohort is None:
@@ -256,41 +237,41 @@ def last_capture_test(model: CJS, params: Array, n_estimable: int) -> FitTest:
             "The test by last capture needs cohorts, and these data pool them. Use histories, or "
             "give a table for each cohort."
         )
-    clash = "cohort" in data._covariates.own_names
-    group, labels = data._grouping([*data._groups, "builtin_cohort" if clash else "cohort"])
+    group, _, labels, _ = Groups.of(model, cohorts=True)
     losses = loss_rates(data, group, len(labels))
     counts = records.counts(group[records.row], len(labels))
     observed = np.vstack([counts.last, counts.caught[-1:]])
     observed[1:-1] += counts.caught[:-1] * losses[1:-1]
     marked = records.take(np.flatnonzero((cohort[records.row] == records.first) & records.released))
-    expected, ending = np.zeros((len(labels), k)), losses.T.copy()
+    starts, ending = (marked.first, marked.row, marked.weight), losses.T.copy()
     ending[:, -1] = 1
-    for t, row, cells in flow(
-        k,
-        marked.first,
-        marked.row,
-        marked.weight,
-        partial(model._rates_of, params),
-        lambda row, t: losses[t, group[row]],
-    ):
-        cells[:, 1:] *= ending[group[row], t + 1 :]
-        np.add.at(expected[:, t:], group[row], cells)
-    rows = [
-        (
-            g,
-            data.times[span[0]],
-            data.times[span[-1]],
-            observed[span, g].sum(),
-            expected[g, span].sum(),
-        )
-        for g in np.flatnonzero(expected.any(axis=1))
-        for span in _runs(expected[g])
-    ]
-    table = pd.DataFrame(rows, columns=["group", "last_from", "last_to", "observed", "expected"])
-    table["observed"] = tidy(table["observed"].to_numpy())
-    df = len(table) - table["group"].nunique() - n_estimable
-    table = labels.iloc[table.pop("group")].reset_index(drop=True).join(table)
-    statistic = ((table["observed"] - table["expected"]) ** 2 / table["expected"]).sum()
+
+    def expect(params: Array) -> Array:
+        table, rates_of = np.zeros((len(labels), k)), partial(model._rates_of, params)
+        for t, row, cells in flow(k, *starts, rates_of, lambda row, t: losses[t, group[row]]):
+            cells[:, 1:] *= ending[group[row], t + 1 :]
+            np.add.at(table[:, t:], group[row], cells)
+        return table
+
+    fitted = expect(params)
+    runs = [(g, run) for g in np.flatnonzero(fitted.any(axis=1)) for run in _runs(fitted[g])]
+
+    def pooled(table: Array) -> Array:
+        return np.array([table[g, run].sum() for g, run in runs])
+
+    seen, expected = pooled(observed.T), pooled(fitted)
+    # Last captures hold only part of the information on a parameter, so it costs under 1 df.
+    slopes = ((pooled(expect(params + 1e-5 * move)) - expected) / 1e-5 for move in spread.T)
+    spent = sum((slope**2 / expected).sum() for slope in slopes)
+    df = round(float(len(runs) - fitted.any(axis=1).sum() - spent), 2)
+    table = beside(
+        labels.iloc[[g for g, _ in runs]].reset_index(drop=True),
+        last_from=[data.times[run[0]] for _, run in runs],
+        last_to=[data.times[run[-1]] for _, run in runs],
+        observed=tidy(seen),
+        expected=expected,
+    )
+    statistic = ((seen - expected) ** 2 / expected).sum()
     return FitTest._chi_square("Test by cohort and last capture", statistic, df, table)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from smcjs._core.arrays import Array
 from smcjs._core.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, STATUS
 from smcjs._core.likelihood import Scale, near_edge
+from smcjs._data.columns import beside
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,9 @@ def estimates(scale: Scale, eta: Array, se_eta: Array, status: Array, fixed: Arr
 def estimate_table(
     labels: pd.DataFrame, value: Array, se: Array, limits: tuple[Array, Array], status: Array
 ) -> pd.DataFrame:
-    """Put estimates beside their labels. A variable named like a result gets a trailing _."""
-    columns = {
-        "estimate": value,
-        "se": se,
-        "lower": limits[0],
-        "upper": limits[1],
-        "status": STATUS[status],
-    }
-    return labels.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)
+    """Put estimates beside their labels."""
+    lower, upper = limits
+    return beside(labels, estimate=value, se=se, lower=lower, upper=upper, status=STATUS[status])
 
 
 class Prediction:

@@ -15,7 +15,8 @@ from smcjs._core.geometry import BOUNDARY, CONFOUNDED
 from smcjs._core.simulate import simulate_histories, simulate_marray
 from smcjs._data.capture_data import CaptureData
 from smcjs._errors import DataError, check_fraction, warn
-from smcjs._model.diagnostics import FitTest, loss_rates, marray_deviance, marray_groups
+from smcjs._model.diagnostics import FitTest, loss_rates, marray_deviance
+from smcjs._model.groups import Groups
 from smcjs._model.prediction import estimate_table
 from smcjs._parallel import Seed, run, streams
 
@@ -87,7 +88,7 @@ def bootstrap_c_hat(
     """Divide the m-array's deviance by its mean over data simulated from the fit."""
     data = model.capture_data
     data._require("A bootstrap c-hat", "histories", "marray")
-    group, _ = data._grouping(marray_groups(model))
+    group = Groups.of(model).of_row
     task = partial(_simulated_deviance, model, params, group)
     simulated = np.array(
         keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Simulating"))

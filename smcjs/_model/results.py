@@ -268,7 +268,8 @@ class RateResults(CoefficientResults):
         alternative : {"two-sided", "larger", "smaller"}
             For one degree of freedom: the expected sign of the extra coefficient.
         contrast : str, optional
-            The function of the coefficients whose sign is meant, if not just the extra one.
+            The constraint that gives the restricted model, such as "phi.a - phi.b = 0", whose left
+            side is larger or smaller. By default the extra coefficient is 0.
 
         Returns
         -------
