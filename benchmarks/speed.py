@@ -51,6 +51,7 @@ WORKLOADS = [
     Workload("interaction", 20_000, 15, "time*mass", "sex + time"),
     Workload("trap", 20_000, 15, "sex + time + mass", "trap + time"),
     Workload("spline", 20_000, 15, "time + bs(mass, df=5)", "sex + time"),
+    Workload("wide", 10_000, 250, " + ".join(f"x{i}" for i in range(100)), "1", 1),
     Workload("sites", 20_000, 15, "site + mass", "sex + time"),
 ]
 
@@ -72,6 +73,8 @@ def make_frame(work):
     frame = data.to_frame()[["ch", "sex", "mass"]]
     if "size" in work.phi:
         frame = frame.assign(**{f"size{t}": rng.normal(size=n) for t in range(1, k)})
+    if "x99" in work.phi:
+        frame = frame.join(pd.DataFrame(rng.normal(size=(n, 100))).add_prefix("x"))
     if "site" in work.phi:
         frame["site"] = [f"s{i}" for i in rng.integers(200, size=n)]
     return frame

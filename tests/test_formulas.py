@@ -109,6 +109,13 @@ def test_values_that_are_never_read_may_be_missing(frame):
         ("sex +", "Cannot read the formula"),
         ("", "empty"),
         ("0", "no terms"),
+        (".", 'Write "1"'),
+        ("I(trap^2)", "not a power in Python"),
+        ("Time + Time^2", r"Write I\(x\*\*2\)"),
+        ("np.abs(mass)**2", "does nothing"),
+        ("I(time == 2 | time == 3)", "each comparison in brackets"),
+        ("factor(site)", r"write C\(x\)"),
+        ("body mass", "backticks"),
     ],
 )
 def test_bad_formulas(frame, phi, message):
@@ -227,3 +234,24 @@ def test_bad_index_tables(frame, dipper):
         CJS.from_formula([[1, 0, 2, 2, 2], *by_age[2:]], "1", frame)
     with pytest.raises(DataError, match="individual covariate 'mass'"):
         CJS.from_formula("mass", "1", frame).index_table()
+
+
+def test_a_power_of_a_sum_still_means_interactions(frame):
+    assert len(fit(frame, "(sex + site + Time)**2").params) == 11
+
+
+def test_beginners_mistakes(dipper, flood):
+    for call, message in [
+        (lambda: CJS.from_formula(Phi="time", data=dipper), "Did you mean phi"),
+        (lambda: CJS.from_formula(data=dipper, link="sine"), "Did you mean p_link"),
+        (lambda: CJS.from_formula(dipper, "time", "1"), "formulas come first"),
+        (lambda: CJS("time", "1", dipper), "data come first"),
+        (lambda: CJS(dipper, ["1", "time"]), "fit_models"),
+        (lambda: flood.compare_lr_test(CJS(dipper)), r"\.fit\(\) first"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            call()
+    with pytest.warns(UserWarning, match="below 1"):
+        flood.with_c_hat(0.5)
+    assert "counts twice" in smcjs.ModelSet([flood, flood]).table["note"][1]
+    assert "The tests pool sex" in str(smcjs.goodness_of_fit(dipper))

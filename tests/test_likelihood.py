@@ -35,6 +35,7 @@ def path(request, monkeypatch):
     if request.param == "shared":
         monkeypatch.setattr(cjs_likelihood, "_SHARED_CELLS", 0)
         monkeypatch.setattr(cjs_likelihood, "_SHARED_STRATA", 0)
+        monkeypatch.setattr(cjs_likelihood.CJSLikelihood, "_sharing_pays", lambda *_: True)
     if request.param == "rebuilt":
         monkeypatch.setattr(cjs_likelihood, "_KEPT_VALUES", 0)
     return SharedBlock if request.param == "shared" else DenseBlock

@@ -179,3 +179,14 @@ def test_a_faulty_first_history_is_not_taken_for_a_title(read, first):
     rest = "0 1 1 0\n1 0 1 1\n1 1 0 0\n"
     with pytest.raises(DataError, match="line 1"):
         read(f"{first}\n{rest if ' ' in first else rest.replace(' ', '')}", "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "groups", "message"),
+    [("110 1 0; 101 0 1;", 1, "count no animal"), ("110 1 -1 7; 101 1 1 8;", 2, "several groups")],
+)
+def test_misdeclared_columns_are_doubted(tmp_path, text, groups, message):
+    path = tmp_path / "birds.inp"
+    path.write_text(text)
+    with pytest.warns(smcjs.DataWarning, match=message):
+        smcjs.read(path, groups=groups, covariates=["mass"])

@@ -59,7 +59,7 @@ def test_cell_probabilities_match_enumeration_and_simulation():
             if totals[fate, time - 1]:
                 observed.append(rows.set_index("time").loc[time, fate])
                 chances.append(totals[fate, time - 1])
-        observed.append(200_000 - rows[FATES].sum(axis=None))
+        observed.append(200_000 - rows[FATES].to_numpy().sum())
         chances.append(totals[None])
     assert model.loglike(coefficients(TRUTH)) == pytest.approx(
         observed @ np.log(chances), rel=1e-13

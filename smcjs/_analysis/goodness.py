@@ -24,6 +24,7 @@ from smcjs._model.summary import Block, Report
 
 TESTS = ("3.SR", "3.Sm", "2.CT", "2.CL")
 _OLD_NEW, _MISSED_CAUGHT = ("marked before", "newly marked"), ("missed", "caught")
+_SIDES = {"transience": " (one-sided)", "trap dependence": " (two-sided)"}
 _LEVEL = 0.05  # below this P, the summary explains a component
 
 
@@ -220,13 +221,19 @@ class GoodnessOfFit:
         blocks = [Block(["group", "test", "chi2", "df", "P"], rows, "llrrr")]
         if len(self.signed):
             rows = [
-                [str(r.group), r.test, f"{r.z:.3f}", f"{r.pvalue:.4f}"]
+                [str(r.group), r.test + _SIDES[r.test], f"{r.z:.3f}", f"{r.pvalue:.4f}"]
                 for r in self.signed.itertuples()
             ]
             blocks.append(Block(["group", "signed test", "z", "P"], rows, "llrr"))
-        return Report("Goodness of fit of phi and p by group and time", blocks, notes)
+        return Report(
+            f"Goodness of fit of phi and p by {listing([*self._by, 'time'])}", blocks, notes
+        )
 
     def _notes(self) -> Iterator[str]:
+        data = self._data
+        varied = [name for name in data._groups if len(data._grouping(name)[1]) > 1]
+        if pooled := [name for name in varied if name not in (*self._by, "newly_marked")]:
+            yield f"The tests pool {listing(pooled, 5)}. If groups may differ, name them with by=."
         if self.unavailable:
             need = (
                 "histories or an m-array"
@@ -256,10 +263,8 @@ class GoodnessOfFit:
                 "depend on age: add bins(Age, [2]) to p."
             )
         if "trap dependence" in suspect or "2.CT" in failed:
-            how = "more (trap-happy)" if z.iloc[1] < 0 else "less (trap-shy)"
-            advice.append(
-                f"2.CT: animals just caught are {how} likely to be caught next time. Add trap to p."
-            )
+            how = "more often (trap-happy)" if z.iloc[1] < 0 else "less often (trap-shy)"
+            advice.append(f"2.CT: animals just caught are caught next time {how}. Add trap to p.")
         if "2.CL" in failed:
             advice.append(
                 "2.CL: a capture affects recapture for more than one interval, which suggests "

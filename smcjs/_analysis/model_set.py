@@ -25,7 +25,6 @@ from smcjs._model.results import RateResults
 from smcjs._parallel import run
 
 CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaic": "QAIC", "qaicc": "QAICc", "bic": "BIC"}
-_NEGLIGIBLE = 0.01  # the total weight of models that an average may do without
 
 
 class ModelSet:
@@ -81,6 +80,8 @@ class ModelSet:
         support = np.exp(-table["delta"] / 2)
         table["weight"] = support / support.sum()
         table["note"] = [_note(r) for r in self.results]
+        twin = table[["n_estimable", "llf"]].round(6).duplicated()
+        table.loc[twin, "note"] = "same fit as the row above, so its weight counts twice"
         self.table, self._weights = table, table["weight"].to_numpy()
         self._add_failures(
             [(r.model.formulas, "did not converge") for r in given if not r.converged]
@@ -125,8 +126,8 @@ class ModelSet:
 
         The error is unconditional: the root of sum(weight * (variance + squared distance from
         the average)). The interval is symmetric on the logit scale. A probability is "confounded"
-        or on a "boundary" if it is so in models that hold over 1% of the weight; with less, such
-        models are left out of it.
+        if it is so in models that hold over 1% of the weight; with less, they are left out of it.
+        It is on a "boundary" if so in models with over 5%; with less, their variance counts as 0.
 
         Parameters
         ----------
@@ -151,11 +152,9 @@ class ModelSet:
         value, se, status = (
             np.array([getattr(f, n) for f in found]) for n in ("value", "se", "status")
         )
-        confounded, boundary = (
-            self._weights @ (status == s) > _NEGLIGIBLE for s in (CONFOUNDED, BOUNDARY)
-        )
-        left_out = (status == CONFOUNDED) | ((status == BOUNDARY) & ~boundary)
-        weight = np.where(left_out & ~confounded, 0, self._weights[:, None])
+        confounded = self._weights @ (status == CONFOUNDED) > 0.01
+        boundary = self._weights @ (status == BOUNDARY) > 0.05
+        weight = np.where((status == CONFOUNDED) & ~confounded, 0, self._weights[:, None])
         weight /= weight.sum(axis=0)
         value, se = np.nan_to_num(value), np.nan_to_num(se)
         mean = np.clip((weight * value).sum(axis=0), 0, 1)

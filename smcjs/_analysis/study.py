@@ -45,6 +45,8 @@ class _TrueRate:
             given = given.to_dict()
         n, key, columns = len(covariates.timeline) - 1, None, [given]
         if isinstance(given, Mapping):
+            if not covariates.knows("group"):
+                raise DataError(f"{name} is given by group, so give releases by group too.")
             group = covariates.variable("group")
             key, levels = group.key, group.values[~np.asarray(pd.isna(group.values))]
             given = {str(label): values for label, values in given.items()}
@@ -128,6 +130,9 @@ class Study:
             )
         self._losses = np.broadcast_to(chances, len(timeline))
 
+    def __repr__(self) -> str:
+        return f"<Study of {self._count.sum():g} animals over {len(self._losses)} occasions>"
+
     def _strata(
         self, records: Records, also: Iterable[Variable] = ()
     ) -> tuple[Strata, Records, Array]:
@@ -167,6 +172,10 @@ class Study:
         return CaptureData(as_cells(k, list(parts)), replace(self._covariates, kind="marray"))
 
     def _fit(self, model: Model, data: CaptureData) -> CJSResults:
+        if not isinstance(model, Mapping):
+            raise TypeError(
+                f'A model is a dict such as {{"phi": "group", "p": "1"}}; got {model!r}.'
+            )
         with one_thread():
             results = CJS(data, **model)._refit()
         if not results.converged:

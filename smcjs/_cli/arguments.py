@@ -62,7 +62,7 @@ def _number_or_name(text: str) -> float | str:
 
 
 def _times(text: str) -> Any:
-    if span := re.fullmatch(r"(\d{1,9}):(\d{1,9})", text):
+    if span := re.fullmatch(r"(\d{1,9})[:-](\d{1,9})", text):
         if int(span[2]) - int(span[1]) > 10**5:
             raise argparse.ArgumentTypeError(f"{text} is too many occasions")
         return range(int(span[1]), int(span[2]) + 1)

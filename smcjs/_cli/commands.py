@@ -29,6 +29,8 @@ def run(arguments: Namespace) -> None:
     for path in filter(None, outputs):
         if Path(path).resolve() in inputs and Path(path).is_file():
             raise ValueError(f"{path} is one of the input files. Write to another name.")
+    if outputs[0] and Path(outputs[0]).suffix.lower() in (".xls", ".xlsx"):
+        raise ValueError("--csv writes text, not a workbook. End the name in .csv; Excel opens it.")
     command = {"fit": _fit, "select": _select, "marray": _marray, "gof": _gof}[arguments.command]
     outcome = command(_data(arguments), arguments)
     print(outcome.text)

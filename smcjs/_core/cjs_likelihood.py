@@ -76,6 +76,9 @@ class CJSLikelihood(Likelihood):
         ends = np.cumsum(sizes)
         for i in np.flatnonzero(shared):
             run = order[ends[i] - sizes[i] : ends[i]]
+            shared[i] = self._sharing_pays(run[:1], int(first[example[i]]))
+            if not shared[i]:
+                continue
             for strata in np.array_split(run, -(-cells[i] // _CHUNK_CELLS)):
                 yield strata, int(first[example[i]]), 0
         waiting = [order[~shared[pattern[order]]]]
@@ -90,6 +93,13 @@ class CJSLikelihood(Likelihood):
                     yield strata, start, values
                     continue
             waiting += np.array_split(strata, 2)[::-1]
+
+    def _sharing_pays(self, strata: Array, start: int) -> bool:
+        """Compare rough costs for each cell: many carriers over many intervals favour dense."""
+        carriers = sum(design.n_carriers() for design in self._designs)
+        width = sum(design.width(strata, start) for design in self._designs)
+        ahead = (len(self._designs[0].free) - start) / 2
+        return ahead * carriers * (1 + carriers / 8) < 3 * width * (6 + width / 8)
 
     def _members(self, strata: Array) -> tuple[Array, Array]:
         """Give the records of these strata, and the place of each one's stratum among them."""

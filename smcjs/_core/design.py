@@ -61,6 +61,16 @@ class Design:
             for product in self.products
         )
 
+    def n_carriers(self) -> int:
+        """Count the carriers of a shared block, the constant among them."""
+        kinds = {tuple(id(f) for f in p.factors if f.carrier): p for p in self.products}
+        sizes = (
+            np.prod([f.matrix.shape[1] for f in p.factors if f.carrier])
+            for k, p in kinds.items()
+            if k
+        )
+        return 1 + int(sum(sizes))
+
     def dense(self, strata: Array, start: int) -> DenseBlock:
         """Write out the columns for any strata."""
         parts = [_expand(p, p.factors, strata, start) for p in self.products]

@@ -121,6 +121,8 @@ class Geometry:
 
     def inward(self, z: Array, interior: Array) -> Array:
         """Move the estimates that are on a boundary, and only those, towards an interior point."""
+        if not self.boundary.size:
+            return z
         y = linalg.solve_triangular(self.unwhiten, interior - z)
         return z + self.unwhiten @ (self.boundary @ (self.boundary.T @ y))
 

@@ -52,9 +52,10 @@ class Marginal:
         self.kept = np.setdiff1d(np.arange(joint.size), random)
         self.member = np.eye(len(units))[group]
         self.start = np.concatenate([fixed.start, 0.5 * units])
-        self.metric = linalg.block_diag(
-            fixed.metric, np.diag(10 * self.member.sum(axis=0) / units**2)
-        )
+        # The effects, and not the animals, are the replicates here.
+        levels = 10 * self.member.sum(axis=0)
+        share = min(1.0, levels.sum() / sum(chunk.at_risk.sum() for chunk in fixed.chunks()))
+        self.metric = linalg.block_diag(share * fixed.metric, np.diag(levels / units**2))
         self._block = np.ix_(random, random)
         self._b = np.zeros(len(random))  # the last mode, as a start for the next
 

@@ -68,6 +68,7 @@ def maximise(
     at = objective(z)
     if not len(z) or not np.isfinite(at.value):
         return Optimum(z, at, not len(z), 0)
+    stuck = 0  # steps that negative curvature has held back
     for iteration in range(1, maxiter + 1):
         noise = 2e-15 * abs(at.value) + 1e-13
         while True:
@@ -99,22 +100,22 @@ def maximise(
                 if further.value > trial.value:
                     step, trial = 3 * step, further
             z, at = z + step, trial
-            ratio = gain / promised
-            change = (
-                0.01
-                if abs(ratio - 1) < 0.03
-                else 0.1
-                if ratio > 0.7
-                else 0.5
-                if ratio > 0.25
-                else 2
-            )
-            damping = max(damping * change, _LEAST_DAMPING)
+            damping = max(damping * _damping_factor(gain / promised), _LEAST_DAMPING)
         else:
             damping = max(4 * damping, _halving(step, at, metric))
+        stuck += blocked
+        if blocked and stuck % 6 == 0:  # on a saddle's crest, the gradient never leads off it
+            z, at = _leave_saddle(objective, z, at, metric, 10 * noise) or (z, at)
         if callback is not None:
             callback(z)
     return Optimum(z, at, False, maxiter)
+
+
+def _damping_factor(ratio: float) -> float:
+    """Trust the quadratic model more, the better it foretold the gain."""
+    if abs(ratio - 1) < 0.03:
+        return 0.01
+    return 0.1 if ratio > 0.7 else 0.5 if ratio > 0.25 else 2
 
 
 def _halving(step: Array, at: Value, metric: Array) -> float:

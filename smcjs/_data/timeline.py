@@ -33,6 +33,13 @@ def as_label(value: Any) -> Any:
     return str(value)
 
 
+def as_list(times: Any) -> list[Any]:
+    """Take the user's `times`, which RMark's users may give as the first label alone."""
+    if isinstance(times, Real | str):
+        raise DataError(f"times lists every occasion, as in range(1981, 1988); got {times!r}.")
+    return list(times)
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Occasion labels and interval lengths."""
@@ -50,7 +57,7 @@ class Timeline:
                 f"The data have {k:,} occasions; the limit is {MAX_OCCASIONS:,}. "
                 "Pool captures into longer occasions."
             )
-        given = list(range(1, k + 1) if times is None else times)
+        given = as_list(range(1, k + 1) if times is None else times)
         labels = [as_label(time) for time in given]
         if len(labels) != k:
             raise DataError(f"times has {len(labels)} labels, but the data have {k} occasions.")

@@ -25,6 +25,11 @@ from smcjs._design.transforms import FUNCTIONS, WEIGHTS, Declared
 from smcjs._errors import DataError, listing
 
 MAX_COLUMNS = 5000
+_ADVICE = {
+    "truth value of a Series": "put each comparison in brackets and join them with & or |, as in "
+    "I((time == 1982) | (time == 1983)), or write I(time.isin([1982, 1983])).",
+    "name 'factor' is not defined": "write C(x) to make a factor.",
+}
 
 
 def names_in(expression: str, context: Mapping[str, Any]) -> list[str]:
@@ -35,6 +40,8 @@ def names_in(expression: str, context: Mapping[str, Any]) -> list[str]:
     except SyntaxError as error:
         raise ValueError(f"Cannot read {expression!r}: {error.msg}.") from None
     nodes = list(ast.walk(tree))
+    if any(isinstance(node, ast.BitXor) for node in nodes):
+        raise ValueError(f"In {expression}, ^ is not a power in Python. Write ** instead.")
     tools = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     tools |= {
         id(node.value)
@@ -119,9 +126,9 @@ class Factor:
             with np.errstate(all="ignore"):
                 return stateful_eval(self.expression, scope, None, self._state, None)
         except Exception as error:
-            raise DataError(
-                f"Cannot evaluate {self.expression}: {type(error).__name__}: {error}"
-            ) from error
+            advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), None)
+            reason = advice or f"{type(error).__name__}: {error}"
+            raise DataError(f"Cannot evaluate {self.expression}: {reason}") from error
 
     def _parts(self, value: Any, size: int) -> dict[Any, Any]:
         """Split a value into its columns, by field; a lone column has the field None."""

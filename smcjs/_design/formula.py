@@ -10,12 +10,13 @@ import keyword
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import formulaic
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
@@ -28,6 +29,8 @@ from smcjs._errors import DataError
 
 Terms = tuple[tuple[str, ...], ...]  # each term's factors; the intercept has none
 Coding = tuple[tuple[str, bool], ...]  # a product of (factor, whether it is reduced)
+
+_RANDOM = "For a random effect, write (1|time) in its own brackets and use MixedCJS."
 
 
 class Formula:
@@ -104,19 +107,28 @@ def quoted(name: str) -> str:
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
     """Give the terms, and for each factor whether it is a bare name."""
-    if not text:
+    if text in ("", "."):
         raise ValueError('The formula is empty. Write "1" for a constant.')
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        hint = " For random effects, use MixedCJS." if "|" in text else ""
-        raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
+        hints = {
+            "|" in text: _RANDOM,
+            "Missing operator" in reason: "Put a name that has spaces in `backticks`.",
+            "as.factor" in text: "Write C(x) to make a factor.",
+        }
+        raise ValueError(
+            f"Cannot read the formula {text!r}: {reason} {hints.get(True, '')}".strip()
+        ) from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(
             f"The formula {text!r} has several parts. Give one right-hand side, such as "
-            '"sex + time". For random effects, use MixedCJS.'
+            f'"sex + time". {_RANDOM}'
         )
+    for before, token in pairwise(map(str, tokenize(text))):
+        if token in ("^", "**") and before != ")":
+            raise ValueError(f"In {text!r}, a power outside I() does nothing. Write I(x**2).")
     terms = []
     is_name: dict[str, bool] = {}
     for term in parsed:

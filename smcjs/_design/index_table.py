@@ -97,6 +97,8 @@ def _row_variable(name: str, covariates: Covariates) -> Variable:
 def _from_rows(rows: Any, timeline: Timeline, rate: str) -> pd.DataFrame:
     """Square a list of rows, each of which starts on the diagonal or at the first interval."""
     n = len(timeline) - 1
+    if isinstance(rows, list | tuple) and any(isinstance(row, str) for row in rows):
+        raise TypeError(f"{rate} takes one formula. For a list of them, use smcjs.fit_models.")
     try:
         lists = [list(row) for row in rows]
     except TypeError:

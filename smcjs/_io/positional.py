@@ -11,7 +11,7 @@ import pandas as pd
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.columns import numbers, place
 from smcjs._data.histories import parse_histories
-from smcjs._errors import DataError, listing
+from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._io.grid import MAX_COLUMNS, cells_of
 from smcjs._io.options import Options
 from smcjs._io.table import BINARY
@@ -119,6 +119,8 @@ def build(
     row, group = np.nonzero(count)
     if not len(row):
         raise DataError("The data hold no animals: every count is zero.")
+    if names and levels is None:
+        _doubt_columns(frame, np.bincount(row, minlength=len(frame)), options.source)
     table = {name: frame[name].array.take(row) for name in history}
     table["animal count"] = count[row, group]
     table |= {name: groups[name].array.take(group) for name in groups}
@@ -130,6 +132,21 @@ def build(
         ch=history if k > 1 else history[0],
         freq="animal count",
     )
+
+
+def _doubt_columns(frame: pd.DataFrame, n_groups: Any, source: str) -> None:
+    """Warn if rows with covariates are not each in one group, as single animals would be."""
+    for odd, what in (
+        (n_groups == 0, "count no animal"),
+        (n_groups > 1, "count in several groups"),
+    ):
+        if odd.mean() > 0.1:
+            warn(
+                f"{source}: {odd.sum()} of the {len(odd)} rows {what}, the first at "
+                f"{place(frame, odd.argmax())}. Check that groups= and covariates= give each "
+                "column its true role.",
+                DataWarning,
+            )
 
 
 def read_bare(frame: pd.DataFrame, separator: str | None, options: Options) -> CaptureData:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.dates import Period
+from smcjs._data.timeline import as_list
 from smcjs._errors import DataError, listing
 from smcjs._io import excel, grid, headed, layouts, mark, positional
 from smcjs._io.options import Options
@@ -86,6 +87,8 @@ def read(
         If the file is faulty or ambiguous, or an option does not apply to it. The message gives
         the line, and the option that settles the matter.
     """
+    if isinstance(path, pd.DataFrame):
+        raise TypeError("read takes a path. For a frame, use CaptureData.from_histories.")
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ','; got {decimal!r:.40}.")
     doubts: dict[str, str] = {}
@@ -108,7 +111,7 @@ def read(
         dayfirst=dayfirst,
         groups=groups,
         covariates=covariates,
-        times=None if times is None else list(times),
+        times=None if times is None else as_list(times),
         intervals=intervals,
         occasions=occasions,
         initial_age=initial_age,

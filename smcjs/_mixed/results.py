@@ -118,9 +118,8 @@ class MixedResults(RateResults):
     def _marginal_profile(self, contrast: Array, se: float = np.inf) -> Profile:
         if not self.converged:
             raise ValueError("A profile needs the maximum, and the fit did not converge.")
-        return Profile(
-            self.model._marginal, self._psi, contrast, se, bool(self._geometry.boundary.size)
-        )
+        on_boundary = bool(self._geometry.boundary.size or self._sd_status.any())
+        return Profile(self.model._marginal, self._psi, contrast, se, on_boundary)
 
     def _profile(self, contrast: Array) -> Profile:
         n = len(self.params)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,7 @@ def _icc(fit: MixedResults | Posterior, n_species: int, alpha: float) -> Array:
             rows.append((np.nan, 0.0, 1.0))
             continue
 
+        @cache
         def drop(icc: float, own: Array = axes[i]) -> float:
             # A given ICC ties the two standard deviations in a fixed ratio, a linear constraint.
             return fit._marginal_profile(np.sqrt(icc) * own - np.sqrt(1 - icc) * axes[0]).drop(0.0)

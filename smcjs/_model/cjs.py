@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import difflib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -34,9 +35,14 @@ from smcjs._parallel import one_thread
 
 Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
 
+_MODEL_OPTIONS = ("phi", "p", "phi_link", "p_link", "fix_phi", "fix_p")
+
 
 def as_capture_data(data: Data | None, options: Mapping[str, Any]) -> CaptureData:
     """Take CaptureData, a frame of histories or a path; `options` go to whatever reads it."""
+    for name in options:
+        for close in difflib.get_close_matches(name.lower(), _MODEL_OPTIONS, 1, 0.65):
+            raise TypeError(f"Unexpected argument {name}. Did you mean {close}?")
     if isinstance(data, pd.DataFrame):
         return CaptureData.from_histories(data, **options)
     if isinstance(data, str | os.PathLike):
@@ -97,6 +103,8 @@ class CJS(RateModel):
         fix_p: Fix = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(p, CaptureData | pd.DataFrame) and isinstance(data, str):
+            raise TypeError('The data come first here: CJS(data, phi="time", p="1").')
         self.capture_data = data = as_capture_data(data, {})
         rates = []
         for shift, (name, formula, link, fix) in enumerate(
@@ -164,6 +172,8 @@ class CJS(RateModel):
         -------
         CJS
         """
+        if isinstance(phi, CaptureData):
+            raise TypeError('The formulas come first: from_formula(phi="time", p="1", data=data).')
         return cls(
             as_capture_data(data, data_options),
             phi,

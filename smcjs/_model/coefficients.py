@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -242,8 +243,10 @@ class CoefficientResults(GenericLikelihoodModelResults):
         if hasattr(c_hat, "c_hat"):
             df = getattr(c_hat, "df", None) if df is None else df
             c_hat, df = (1.0, None) if c_hat.c_hat < 1 else (c_hat.c_hat, df)
-        if not 0 < c_hat < np.inf or not (df is None or df > 0):
-            raise ValueError(f"c_hat and its df must be positive; got {c_hat!r} and {df!r}.")
+        if not (isinstance(c_hat, Real) and 0 < float(c_hat) < np.inf and (df is None or df > 0)):
+            raise ValueError(f"c_hat and its df must be positive numbers; got {c_hat!r}, {df!r}.")
+        if c_hat < 1:
+            warn("A c-hat below 1 makes the errors smaller. The usual practice is 1.", UserWarning)
         if self.cov_type != "nonrobust":
             raise ValueError(
                 "Sandwich errors already allow for overdispersion. For c-hat, fit without cov_type."

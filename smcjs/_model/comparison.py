@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 def check_same_data(results: Sequence[RateResults]) -> None:
     """Refuse results whose likelihoods cannot be compared."""
     for other in results:
-        if not hasattr(other, "_fingerprint"):
-            raise TypeError(f"Expected the results of fit(); got {type(other).__name__}.")
+        if not hasattr(other, "llf"):
+            raise TypeError(f"Expected results; got {type(other).__name__}. Call .fit() first.")
         mine, theirs = results[0]._fingerprint, other._fingerprint
         if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-9, atol=1e-9):
             raise ValueError(

@@ -45,7 +45,14 @@ def delta_method(
         return pd.Series(call(params)).to_numpy(dtype=float)
 
     geometry, params = results._geometry, results._effects
-    estimate = pd.Series(call(params), dtype=float)
+    try:
+        estimate = pd.Series(call(params), dtype=float)
+    except KeyError as error:
+        given = {name: read(params) for name, read in inputs.items()}
+        labels = [
+            f"{n} has {listing(v.index, 12)}" for n, v in given.items() if hasattr(v, "index")
+        ]
+        raise KeyError(f"{error} is not a label: {'; '.join(labels)}.") from error
     value = estimate.to_numpy()
     units = [
         np.full(part.stop - part.start, results._scales[name].unit)

@@ -13,6 +13,7 @@ from smcjs._core.arrays import Array
 from smcjs._core.geometry import CONFOUNDED
 from smcjs._core.links import LINKS, Link
 from smcjs._errors import import_extra, listing
+from smcjs._model.comparison import check_same_data
 from smcjs._parallel import one_thread
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def estimates(table: pd.DataFrame, which: str, x: str | None, ax: Any, truth: An
     ax, names = axes(ax), list(table.columns[:-5])
     if x is not None and x not in names:
         raise ValueError(f"x must be a variable of {which}: {listing(names)}; got {x!r}.")
-    x = x or next((name for name in ("time", "Time", *names) if name in names), None)
+    x = x or next((name for name in ("time", "Time", "age", "Age", *names) if name in names), None)
     values = table[x] if x else pd.Series("all", table.index)
     numeric = pd.api.types.is_numeric_dtype(values)
     ticks = np.sort(values.unique()) if numeric else values.unique()
@@ -85,7 +86,7 @@ def estimates(table: pd.DataFrame, which: str, x: str | None, ax: Any, truth: An
             ax.plot(at, true, "x", color="black", label=None if i else "true value")
     for at in position[table["status"] == "confounded"].unique():
         ax.text(at, 0.03, "confounded", rotation=90, ha="center", color="grey", fontsize="small")
-    if len(ticks) <= 12 or not numeric:
+    if not numeric or (len(ticks) <= 12 and np.ptp(position) < 12 * spacing):
         ax.set_xticks(np.unique(position), [plain(tick) for tick in ticks])
     _flag_key(ax, table)
     ax.set_xlim(position.min() - spacing / 2, position.max() + spacing / 2)
@@ -116,6 +117,7 @@ def covariate(
             part[name], part["lower"], part["upper"], color=line.get_color(), alpha=0.2, lw=0
         )
     if points is not None:
+        check_same_data([results, points])
         labels, _, theirs = model._joint_cells(which, [model, points.model])
         table = points.probabilities(which, theirs, alpha=alpha)
         _points(ax, labels[name].to_numpy(dtype=float), table, color="black")

@@ -136,6 +136,9 @@ class Bootstrap:
             [r.params.where(r._status != CONFOUNDED) for r in self._replicates]
         )
 
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {self._results.model!r}, {len(self.params)} replicates>"
+
     @property
     def bse(self) -> pd.Series:
         """Standard deviations; NaN for a coefficient that was ever confounded or on a boundary."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from smcjs._design.formula import Formula
 from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
 from smcjs._design.strata import Strata
 from smcjs._errors import DataError, check_choice
+from smcjs._io.read import read_frame
 from smcjs._model.base import RateModel
 from smcjs._model.diagnostics import FitTest
 from smcjs._model.optimisers import OTHER_METHODS
@@ -38,7 +40,7 @@ class TagLoss(RateModel):
 
     Parameters
     ----------
-    data : DataFrame
+    data : DataFrame or path
         Either a row for each ``cohort`` (year of release) and ``time``, with ``released``,
         ``recovered_with_collar``, ``recovered_without_collar`` and ``last_sighted``; or a row for
         each bird, with ``cohort``, ``fate`` (one of those three names, or "never") and ``time``
@@ -63,7 +65,7 @@ class TagLoss(RateModel):
 
     def __init__(
         self,
-        data: pd.DataFrame,
+        data: pd.DataFrame | str | os.PathLike[str],
         survival: str = "time",
         retention: str = "age",
         sighting: str = "time",
@@ -76,7 +78,8 @@ class TagLoss(RateModel):
         times: Iterable[Any] | None = None,
         occasions: pd.DataFrame | None = None,
     ) -> None:
-        self._releases = releases = parse(data, times)
+        frame = read_frame(data) if isinstance(data, str | os.PathLike) else data
+        self._releases = releases = parse(frame, times)
         self._covariates = releases.covariates(occasions)
         self._no_recoveries = not releases.counts[:SIGHTED].any()
         if self._no_recoveries and fix_recovery is None:
