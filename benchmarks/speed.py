@@ -41,8 +41,8 @@ class Workload(NamedTuple):
 
 WORKLOADS = [
     Workload("covariate", 20_000, 15, "sex + time + mass", "sex + time", 5, 15),
-    Workload("groups", 100_000, 20, "sex*time", "sex*time", 5, 15),
-    Workload("long", 3_631, 85, "time", "time", 5, 3, recapture=0.9),
+    Workload("groups", 100_000, 20, "sex*time", "sex*time", 15, 15),
+    Workload("long", 3_631, 85, "time", "time", 15, 3, recapture=0.9),
     Workload("small", 300, 7, "sex*time", "sex*time", 21, 1 / 3),
     Workload("tenth", 100_000, 20, "sex + time + mass", "sex + time"),
     Workload("million", 1_000_000, 20, "sex + time + mass", "sex + time"),

@@ -15,7 +15,7 @@ from smcjs._cli import main
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "birds.inp").write_text(
-        "1101 9 4 1.5; 1010 3 5 2; 0110 6 7 1; 1000 20 12 3; 0011 5 5 2;"
+        "1101 9 0 1.5; 1010 0 5 2; 0110 6 0 1; 1000 20 0 3; 0011 5 0 2; 1100 0 7 1; 0111 0 4 2;"
     )
 
     def call(*arguments):

@@ -41,9 +41,9 @@ def test_inp_without_semicolons_or_counts(read):
 
 
 def test_factors_cross_with_the_first_fastest(read):
-    data = read(
-        "110 1 2 3 -4 095;", groups={"sex": ["M", "F"], "site": [10, 9]}, covariates=["mass"]
-    )
+    groups = {"sex": ["M", "F"], "site": [10, 9]}
+    with pytest.warns(smcjs.DataWarning, match="several groups"):
+        data = read("110 1 2 3 -4 095;", groups=groups, covariates=["mass"])
     assert rows(data) == [
         ["110", 1, "M", "10", 95],
         ["110", 2, "F", "10", 95],

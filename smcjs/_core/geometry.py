@@ -61,6 +61,7 @@ class Geometry:
     boundary: Array  # directions in which an estimate has run to 0 or 1
     flat: Array  # other directions in which the likelihood does not change
     root: Array  # root @ root.T is the covariance of z in the remaining directions
+    inside: Array  # z, with the estimates that are on a boundary moved well away from it
 
     @classmethod
     def at(cls, likelihood: Likelihood, z: Array, information: Array, rank: Structure) -> Geometry:
@@ -77,12 +78,15 @@ class Geometry:
             values, vectors = np.linalg.eigh(whitened)
         curved = values > _FLAT
         root = unwhiten @ (vectors[:, curved] / np.sqrt(values[curved]))
-        flat = vectors[:, ~curved]
-        if held.size and (loose := _loose_cells(likelihood, z)).any():
+        flat, inside = (
+            vectors[:, ~curved],
+            z + unwhiten @ held @ (held.T @ lower.T @ (likelihood.start - z)),
+        )
+        if held.size and (loose := _loose_cells(likelihood, z, inside)).any():
             shares, turn = np.linalg.eigh(held.T @ unwhiten.T @ loose @ unwhiten @ held)
             flat = np.hstack([flat, held @ turn[:, shares > 1e-9]])
             boundary = held @ turn[:, shares <= 1e-9]
-        return cls(likelihood.basis, rank, unwhiten, boundary, flat, root)
+        return cls(likelihood.basis, rank, unwhiten, boundary, flat, root, inside)
 
     def _views(self, contrasts: Array) -> list[tuple[Array, Array]]:
         """Pair the contrasts with their components, for each way of being undetermined."""
@@ -119,13 +123,6 @@ class Geometry:
             mix = _orthogonal_combinations(*self._views(mix @ contrasts)[view]) @ mix
         return mix
 
-    def inward(self, z: Array, interior: Array) -> Array:
-        """Move the estimates that are on a boundary, and only those, towards an interior point."""
-        if not self.boundary.size:
-            return z
-        y = linalg.solve_triangular(self.unwhiten, interior - z)
-        return z + self.unwhiten @ (self.boundary @ (self.boundary.T @ y))
-
 
 def _nonzero(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
@@ -144,42 +141,41 @@ def _orthogonal_combinations(whole: Array, components: Array) -> Array:
     return left[:, int((values > _COMPONENT).sum()) :].T @ normalise
 
 
-def _loose_cells(likelihood: Likelihood, z: Array) -> Array:
+def _loose_cells(likelihood: Likelihood, z: Array, inside: Array) -> Array:
     """Give the Gram matrix of the cells that are at 0 or 1 but need not be.
 
-    That takes a probability of 0: if a group is never recaptured, only phi times p is known. Each
-    rate's extreme cells get a faint pull towards a half, and those that follow it were loose.
+    That takes a probability of 0: if a group is never recaptured, only phi times p is known. So one
+    rate's zeros, and all the ones, get a faint push inwards. Those that give way were loose.
     """
-    scales = likelihood.scales
+    scales, rates = likelihood.scales, range(len(likelihood.scales))
 
     def chance(chunk: Chunk, i: int, at: Array) -> Array:
         return scales[i].link.rate(chunk.blocks[i].predictor(at)).value ** scales[i].length
 
-    def pull(i: int, point: Array, at: Value) -> Value:
-        total = Sum(len(z), 2)
-        for chunk in likelihood.chunks():
-            rate = scales[i].link.rate(chunk.blocks[i].predictor(point))
-            weight = 1e-6 * chunk.at_risk * likelihood.extreme(chunk, i, z)
-            total.add_logs(chunk.blocks[i], rate, weight, True)
-        return Value(
-            at.value + total.value, at.gradient + total.gradient, at.hessian + total.hessian
-        )
+    def ends(chunk: Chunk, i: int) -> tuple[Array, Array]:
+        extreme, low = likelihood.extreme(chunk, i, z), chance(chunk, i, z) < 0.5
+        return extreme & low, extreme & ~low
 
-    least = np.full(len(scales), np.inf)  # each rate's lowest extreme probability
-    for chunk, i in product(likelihood.chunks(), range(len(scales))):
-        extreme = likelihood.extreme(chunk, i, z)
-        least[i] = np.where(extreme, chance(chunk, i, z), least[i]).min(initial=least[i])
-    if least.min() > 0.5:
-        return np.zeros((len(z), len(z)))
-    pulled = [
-        climb(likelihood, z, 100, 1e-9, extra=partial(pull, i)).z if least[i] <= 1 else z
-        for i in range(len(scales))
-    ]
-    return likelihood.gram(
-        lambda c, i: (
-            c.at_risk * likelihood.extreme(c, i, z) * (abs(chance(c, i, pulled[i]) - 0.5) < 0.45)
-        )
-    )
+    def push(raised: int, point: Array, at: Value) -> Value:
+        total = Sum(len(z), 2)
+        for chunk, i in product(likelihood.chunks(), rates):
+            rate = scales[i].link.rate(chunk.blocks[i].predictor(point))
+            zeros, ones = (1e-6 * chunk.at_risk * cells for cells in ends(chunk, i))
+            total.add_logs(chunk.blocks[i], rate, zeros * (i == raised), ones)
+        value, gradient, hessian = total.result()
+        return Value(at.value + value, at.gradient + gradient, at.hessian + hessian)
+
+    def moved(pushed: Array, chunk: Chunk, i: int) -> Array:
+        shift = np.abs(chance(chunk, i, pushed) - chance(chunk, i, z))
+        return chunk.at_risk * likelihood.extreme(chunk, i, z) * (shift > 0.05)
+
+    loose = np.zeros((len(z), len(z)))
+    for i in rates:
+        if any(ends(chunk, i)[0].any() for chunk in likelihood.chunks()):
+            near = z if likelihood.limited else (z + inside) / 2  # about where firm cells settle
+            pushed = climb(likelihood, near, tolerance=1e-8, extra=partial(push, i)).z
+            loose += likelihood.gram(partial(moved, pushed))
+    return loose
 
 
 def _boundary(likelihood: Likelihood, z: Array, unwhiten: Array, information: Array) -> Array:

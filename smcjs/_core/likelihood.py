@@ -144,7 +144,8 @@ class Likelihood(ABC):
         """Add the barrier that keeps identity and log links in range."""
         for i, (scale, rate) in enumerate(zip(self.scales, rates, strict=True)):
             if scale.link.limited:
-                total.add_logs(chunk.blocks[i], rate, weight * chunk.free(i), scale.link.low == 0)
+                cells = weight * chunk.free(i)
+                total.add_logs(chunk.blocks[i], rate, cells * (scale.link.low == 0), cells)
 
     def gram(self, weight: Callable[[Chunk, int], Array]) -> Array:
         """Give X' diag(weight) X over the free cells, in logit-like units."""
@@ -260,9 +261,11 @@ class Sum:
         else:
             self.hessian[columns[:, None], columns] += part
 
-    def add_logs(self, block: Block, rate: Rate, weight: Array, both: bool) -> None:
-        """Add weight times ln(1 - probability), and with `both` also times ln(probability)."""
-        for distance, sign in [(rate.complement, -1), (rate.value, 1)][: 1 + both]:
+    def add_logs(self, block: Block, rate: Rate, from_zero: Array, from_one: Array) -> None:
+        """Add `from_zero` times ln(probability), and `from_one` times ln(1 - probability)."""
+        for weight, distance, sign in ((from_zero, rate.value, 1), (from_one, rate.complement, -1)):
+            if not weight.any():
+                continue
             relative = sign * rate.slope / distance
             self.add((weight * np.log(distance)).sum())
             self.add_gradient(block, weight * relative)

@@ -78,7 +78,10 @@ def maximise(
                 break
             damping *= 1e-3  # it may be the damping alone that makes the promise small
         trial = objective(z + step)
-        if iteration > 8 and -np.inf < trial.value < at.value + 0.7 * promised - 10 * noise:
+        if trial.value == -np.inf:
+            step, trial = _within_range(objective, z, step)
+            promised = min(promised, max(trial.value - at.value, tolerance + 2 * noise))
+        elif iteration > 8 and trial.value < at.value + 0.7 * promised - 10 * noise:
             # The step has left a curved ridge. Returning to it is faster than shortening the step.
             back = _damped_step(trial, metric, max(damping, np.sqrt(damping) / 30))[0]
             if (returned := objective(z + step + back)).value > trial.value:
@@ -109,6 +112,17 @@ def maximise(
         if callback is not None:
             callback(z)
     return Optimum(z, at, False, maxiter)
+
+
+def _within_range(objective: Objective, z: Array, step: Array) -> tuple[Array, Value]:
+    """Halve a step that left the range until it is inside, and then for as long as that helps."""
+    best = Value(-np.inf)
+    for _ in range(60):
+        trial = objective(z + step / 2)
+        if trial.value <= best.value > -np.inf:
+            break
+        step, best = step / 2, trial
+    return step, best
 
 
 def _damping_factor(ratio: float) -> float:

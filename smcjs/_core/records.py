@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import xlogy
 
 from smcjs._core.arrays import Array, combine, tally
@@ -106,9 +107,14 @@ class Records:
         marked = tally(shape, (first, stratum), self.weight)
         ended = tally(shape, (last, stratum), self.weight)
         never = tally(shape, (last, stratum), self.weight * ~self.lost)[:-1]
-        record, occasion = self.events()
-        seen = tally(shape, (occasion - start, stratum[record]), self.weight[record])
-        caught = (seen - marked)[1:]
+        if self.captures is None:
+            caught = tally(shape, (last, stratum), self.weight * (last > first))[1:]
+        else:
+            members = csc_array(
+                (self.weight, stratum, np.arange(len(self) + 1)), (n_strata, len(self))
+            )
+            caught = (members @ self.captures[:, start + 1 :]).T - marked[1:]
+            caught = np.ascontiguousarray(caught)
         survived = np.cumsum(marked - ended, axis=0)[:-1]
         missed = survived - caught
         # Fractional weights leave rounding error where a count is truly zero.

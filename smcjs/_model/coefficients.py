@@ -54,7 +54,6 @@ class CoefficientResults(GenericLikelihoodModelResults):
         self.c_hat: float = 1.0
         self.c_hat_df: float | None = None
         self._status = self._geometry.status(np.eye(len(params)))
-        self._inside = self._geometry.inward(optimum.z, likelihood.start)
         self._root = self._geometry.root  # of the covariance of z, before c-hat
         if cov_type != "nonrobust":
             self._root = self._sandwich(cov_type, dict(cov_kwds or {}))

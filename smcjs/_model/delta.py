@@ -69,7 +69,7 @@ def delta_method(
     status = geometry.status(gradient, linear=False)
     if geometry.boundary.size:
         # At 0 or 1 the slope has vanished, so look at a point well inside instead.
-        inside = np.append(geometry.basis.outward @ results._inside, params[len(results.params) :])
+        inside = np.append(geometry.basis.outward @ geometry.inside, params[len(results.params) :])
         moved = ~np.isclose(values(inside), value, rtol=1e-7, atol=1e-12)
         status = np.where(moved & (status == OK), BOUNDARY, status)
     value = np.where(status == CONFOUNDED, np.nan, value)
