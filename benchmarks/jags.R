@@ -1,4 +1,4 @@
-# Usage: Rscript jags.R MARRAY.csv DRAWS.csv SEED
+# Usage: Rscript jags.R MARRAY.csv DRAWS.csv SEED FORM
 # The poster's model on an m-array, with smcjs's default priors. Prints the seconds taken.
 suppressMessages(library(rjags))
 args <- commandArgs(trailingOnly = TRUE)
@@ -9,8 +9,8 @@ model <- "model {
   sd ~ dnorm(0, 1 / 1.5^2) T(0, )
   p <- ilogit(b)
   for (t in 1:n) {
-    effect[t] ~ dnorm(0, 1 / sd^2)
-    phi[t] <- ilogit(a + effect[t])
+    %s
+    phi[t] <- ilogit(eta[t])
     unseen[t] <- phi[t] * (1 - p)
     q[t, t] <- phi[t] * p
     for (u in (t + 1):n) { q[t, u] <- q[t, u - 1] * unseen[u] }
@@ -18,6 +18,10 @@ model <- "model {
     m[t, t:(n + 1)] ~ dmulti(q[t, t:(n + 1)], released[t])
   }
 }"
+model <- sprintf(model, switch(args[4],
+  poster = "effect[t] ~ dnorm(0, 1 / sd^2)\n eta[t] <- a + effect[t]",
+  centred = "eta[t] ~ dnorm(a, 1 / sd^2)\n effect[t] <- eta[t] - a"
+))
 starts <- lapply(1:4, function(chain) list(
   sd = 0.5, .RNG.name = "base::Mersenne-Twister", .RNG.seed = as.integer(args[3]) * 10 + chain
 ))

@@ -2,7 +2,8 @@
 
     python benchmarks/mcmc.py [number of data sets]
 
-Both run four chains, one after the other, with the same priors. Times include tuning.
+Both run four chains, one after the other, with the same priors. Times include tuning. JAGS runs
+the model as the poster writes it, and with each year's logit centred on the mean.
 """
 
 import shutil
@@ -37,13 +38,13 @@ def run_smcjs(data, seed):
     return draws, seconds, posterior.n_divergent
 
 
-def run_jags(data, seed):
+def run_jags(data, seed, form):
     table = data.marray().set_index("release")
     cells = table.drop(columns="released")
     with tempfile.TemporaryDirectory() as folder:
         given, out = Path(folder, "marray.csv"), Path(folder, "draws.csv")
         cells.assign(never=table["released"] - cells.sum(axis=1)).to_csv(given, index=False)
-        command = ["Rscript", Path(__file__).with_name("jags.R"), given, out, str(seed)]
+        command = ["Rscript", Path(__file__).with_name("jags.R"), given, out, str(seed), form]
         seconds = float(subprocess.run(command, capture_output=True, check=True).stdout)
         draws = pd.read_csv(out)
     return draws[["a", "b", "sd", *(f"effect[{t}]" for t in range(1, 10))]], seconds
@@ -79,13 +80,14 @@ def main(n_sets):
     for seed in range(1, n_sets + 1):
         data = poster_data(seed)
         ours, seconds, divergent = run_smcjs(data, seed)
-        runs = {"smcjs": (ours, seconds)} | ({"JAGS": run_jags(data, seed)} if with_jags else {})
+        runs = {"smcjs": (ours, seconds)}
+        runs |= {form: run_jags(data, seed, form) for form in ("poster", "centred") if with_jags}
         row = {"divergent": divergent}
         for name, (draws, seconds) in runs.items():
             row[f"{name} bulk/s"] = least_ess(draws, method="bulk") / seconds
             row[f"{name} tail/s"] = least_ess(draws, method="tail", prob=(0.05, 0.95)) / seconds
         if with_jags:
-            (a, a_error), (b, b_error) = quantiles(ours), quantiles(runs["JAGS"][0])
+            (a, a_error), (b, b_error) = quantiles(ours), quantiles(runs["centred"][0])
             z = (a - b) / np.hypot(a_error, b_error)
             row |= {"rms z": np.sqrt((z**2).mean()), "largest |z|": np.abs(z).max()}
         rows.append(row)
