@@ -41,7 +41,7 @@ def main(scratch):
     )
     (wheel,), (sdist,) = scratch.glob("*.whl"), scratch.glob("*.tar.gz")
     blocks = re.findall(r"```pycon\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    git = f"git+{ROOT.as_uri()}"
+    git = "git+" + ROOT.as_uri().replace("//", "//localhost", 1)  # older pips need a host
     for i, source in enumerate(
         [wheel, f"{wheel}[plot,excel,bayes]", sdist, git, f"smcjs[plot] @ {git}"]
     ):
