@@ -139,7 +139,7 @@ class GoodnessOfFit:
         ]
         found = []
         for test, t, occasion, *pair in tests:
-            ahead, example = combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
+            ahead, example = _dots_after(unlooked, t)
             tables = np.zeros((len(example), n, 2))
             np.add.at(tables, ahead, np.stack(pair, axis=1).reshape(-1, n, 2))
             columns = ("seen again", "never") if test == "1.R" else _MISSED_CAUGHT[::-1]
@@ -305,23 +305,22 @@ def _dots(data: CaptureData) -> tuple[Array, Array]:
     return dots.key, dots.values.reshape(k, -1).T
 
 
+def _dots_after(unlooked: Array, t: int) -> tuple[Array, Array]:
+    """Give one code to patterns of dots that agree after occasion t, and an example of each."""
+    return combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
+
+
 def _components(data: CaptureData, group: Array, names: Sequence[Any]) -> Iterator[_Component]:
     """Make the tables of TESTs 2 and 3. Animals are compared only if their later dots agree."""
-    records, k = data._records, data.n_occasions
-    cells, parent = records.by_release()
-    new = data._newly_marked()
-    new = (
-        np.zeros(len(cells), bool)
-        if new is None
-        else new[parent] & (cells.first == records.first[parent])
-    )
+    k = data.n_occasions
+    cells, new = data._releases()
     pattern, unlooked = _dots(data)
     keys = [group[cells.row], pattern[cells.row], new, cells.first, cells.last]
     cell, example = combine(keys, len(cells))
     weight = np.bincount(cell, cells.weight)
     group, pattern, new, release, again = (key[example] for key in keys)
     for t in range(1, k - 1):
-        ahead, _ = combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
+        ahead, _ = _dots_after(unlooked, t)
         some = np.flatnonzero((release == t) | ((release < t) & (again > t)))
         part, example = combine([group[some], ahead[pattern[some]]], len(some))
         kind = np.where(release[some] < t, 2, new[some])  # released old, released new, missed

@@ -78,10 +78,8 @@ class Geometry:
             values, vectors = np.linalg.eigh(whitened)
         curved = values > _FLAT
         root = unwhiten @ (vectors[:, curved] / np.sqrt(values[curved]))
-        flat, inside = (
-            vectors[:, ~curved],
-            z + unwhiten @ held @ (held.T @ lower.T @ (likelihood.start - z)),
-        )
+        flat = vectors[:, ~curved]
+        inside = z + unwhiten @ held @ (held.T @ lower.T @ (likelihood.start - z))
         if held.size and (loose := _loose_cells(likelihood, z, inside)).any():
             shares, turn = np.linalg.eigh(held.T @ unwhiten.T @ loose @ unwhiten @ held)
             flat = np.hstack([flat, held @ turn[:, shares > 1e-9]])

@@ -425,6 +425,14 @@ class CaptureData:
             return flag.to_numpy(dtype=bool)[records.row]
         return None
 
+    def _releases(self) -> tuple[Records, Array]:
+        """Split the records by release, and flag those known to be an animal's marking."""
+        cells, parent = self._records.by_release()
+        new = self._newly_marked()
+        if new is None:
+            return cells, np.zeros(len(cells), dtype=bool)
+        return cells, new[parent] & (cells.first == self._records.first[parent])
+
     def _marked(self, group: Array | None = None, n_groups: int = 1) -> Array:
         """Count the animals marked, by (occasion, group)."""
         records = self._records

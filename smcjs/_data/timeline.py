@@ -33,6 +33,13 @@ def as_label(value: Any) -> Any:
     return str(value)
 
 
+def positions(values: Iterable[Any], levels: Iterable[Any]) -> list[int]:
+    """Find each value among the levels, as it is or else by its label; -1 where it is absent."""
+    exact = {level: i for i, level in enumerate(levels)}
+    position = {as_label(level): i for level, i in exact.items()} | exact
+    return [position.get(value, position.get(as_label(value), -1)) for value in values]
+
+
 def as_list(times: Any) -> list[Any]:
     """Take the user's `times`, which RMark's users may give as the first label alone."""
     if isinstance(times, Real | str):

@@ -19,7 +19,7 @@ from smcjs._core.arrays import Array
 from smcjs._core.design import Coded
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.covariates import Variable
-from smcjs._data.timeline import as_label
+from smcjs._data.timeline import as_label, positions
 from smcjs._design.strata import Grid
 from smcjs._design.transforms import FUNCTIONS, WEIGHTS, Declared
 from smcjs._errors import DataError, listing
@@ -201,10 +201,7 @@ class Factor:
     def _codes(self, values: Any, grid: Grid) -> Array:
         assert self.levels is not None
         codes, distinct = as_codes(values)
-        position = {as_label(level): i for i, level in enumerate(self.levels)}
-        position |= {level: i for i, level in enumerate(self.levels)}
-        found = [position.get(v, position.get(as_label(v), -1)) for v in distinct.tolist()]
-        codes = np.array(found, dtype=np.int32)[codes]
+        codes = np.array(positions(distinct.tolist(), self.levels), dtype=np.int32)[codes]
         if codes.min() < 0:
             at = int(codes.argmin())
             raise DataError(

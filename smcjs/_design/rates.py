@@ -14,7 +14,7 @@ from smcjs._core.design import Design
 from smcjs._core.links import Link
 from smcjs._data.columns import as_codes, place
 from smcjs._data.covariates import Covariates, Variable
-from smcjs._data.timeline import as_label
+from smcjs._data.timeline import positions
 from smcjs._design.fixing import Fixes
 from smcjs._design.formula import Formula
 from smcjs._design.strata import Strata, frame_variable
@@ -107,10 +107,7 @@ class RateSpec:
         assert variable.key is not None
         given = np.asarray(variable.values, dtype=object)
         if isinstance(dtype, pd.CategoricalDtype):
-            position = {as_label(level): i for i, level in enumerate(dtype.categories)}
-            position |= {level: i for i, level in enumerate(dtype.categories)}
-            codes = [position.get(v, position.get(as_label(v), -1)) for v in given]
-            values = pd.Categorical.from_codes(codes, dtype=dtype)
+            values = pd.Categorical.from_codes(positions(given, dtype.categories), dtype=dtype)
             wanted = f"a level that the data have: {listing(dtype.categories)}"
         else:
             values, wanted = pd.to_numeric(given, errors="coerce"), "a number"

@@ -289,11 +289,8 @@ def _runs(expected: Array) -> list[list[int]]:
 
 def marray_deviance(model: CJS, params: Array, group: Array) -> float:
     """Give the deviance of the m-array, split by these groups and by newly marked or not."""
-    data = model.capture_data
-    cells, parent = data._records.by_release()
-    new = data._newly_marked()
-    keys = [] if new is None else [new[parent] & (cells.first == data._records.first[parent])]
-    part, example = combine([group[cells.row], *keys], len(cells))
+    cells, new = model.capture_data._releases()
+    part, example = combine([group[cells.row], new], len(cells))
     observed = cells.marray(part, len(example))
     expected = np.maximum(expected_marray(model, params, cells, part, len(example)), 1e-300)
     return float(2 * xlogy(observed, observed / expected).sum())
