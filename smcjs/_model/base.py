@@ -104,12 +104,12 @@ class RateModel(GenericLikelihoodModel):
                     f"Cannot tell whether {smaller!r} is nested in {self!r}. Fit both to one "
                     f"data object. ({error})"
                 ) from error
+            if not np.isclose(here, smaller.loglike(estimates), rtol=1e-9):
+                raise ValueError(
+                    f"{smaller!r} and {self!r} were fitted to different data: the covariates or "
+                    "intervals differ. Fit both to one data object."
+                )
             reached = best_optimum(likelihood).at.value
-        if not np.isclose(here, smaller.loglike(estimates), rtol=1e-9):
-            raise ValueError(
-                f"{smaller!r} and {self!r} were fitted to different data: the covariates or "
-                "intervals differ. Fit both to one data object."
-            )
         if reached < target - 1e-5:
             raise ValueError(
                 f"{smaller!r} is not nested in {self!r}, so a likelihood-ratio test is not valid. "

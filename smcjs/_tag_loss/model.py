@@ -97,9 +97,9 @@ class TagLoss(RateModel):
             rates.append(RateSpec(name, formula, LINKS["logit"], fixes, int(name == "retention")))
         self._rates = {rate.name: rate for rate in rates}
         counts, likelihood = releases.counts, self._likelihood
-        for fate, _, r in np.argwhere((counts > 0) & (likelihood.cells(likelihood.start)[0] == 0))[
-            :1
-        ]:
+        impossible = (counts > 0) & (likelihood.cells(likelihood.start)[0] == 0)
+        if impossible.any():
+            fate, _, r = np.argwhere(impossible)[0]
             raise DataError(
                 f"The fixed values make the data impossible: the cohort at "
                 f"{self._covariates.place(r)} has birds {[*FATES, '', 'never observed'][fate]}. "
