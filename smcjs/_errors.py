@@ -13,7 +13,7 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Part of the data was left out. The message says which part."""
+    """Part of the data was left out, or may not be read as you meant. The message says which."""
 
 
 class BoundaryWarning(UserWarning):

@@ -1,5 +1,6 @@
 """Threads within one fit, and processes across many."""
 
+import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -46,6 +47,17 @@ def streams(seed: Seed, n: int) -> list[np.random.Generator]:
     return np.random.default_rng(seed).spawn(n)
 
 
+def pickled(thing: object, failure: str) -> bytes:
+    """Pickle something that may hold the functions of a formula's context."""
+    try:
+        return pickle.dumps(thing)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"{failure}, because something in context= cannot be pickled ({error}). Define the "
+            "function with def at the top level of a module, and not as a lambda or inside another."
+        ) from error
+
+
 def run(
     task: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool, label: str
 ) -> list[T]:
@@ -54,7 +66,12 @@ def run(
     from tqdm import tqdm
 
     calls = (delayed(_limited)(task, item) for item in items)
-    results = Parallel(n_jobs, return_as="generator")(calls)
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend gives all its results at the end
+        parallel = Parallel(n_jobs)
+        pickled(task, "This joblib backend cannot send the model to its workers")
+    results = parallel(calls)
     return list(tqdm(results, label, len(items), leave=False, delay=2, disable=not progress))
 
 

@@ -121,3 +121,42 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "smcjs", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--phi FORMULA" in done.stdout and "numpy" not in done.stderr
+
+
+def test_tables_by_class_and_files_by_variable(run, tmp_path):
+    status, out, _ = run("fit", "gull", "--phi", "bins(Age, [1])", "--csv", "a.csv")
+    assert status == 0 and out.count("Age >= 1") == 1
+    assert pd.read_csv(tmp_path / "a.csv")["Age"].max() == 7
+    formulas = ["--phi", "1", "bins(Age, [1])", "--p", "effort"]
+    assert run("select", "gull", *formulas, "--averages", "b.csv")[0] == 0
+    models = smcjs.fit_models(smcjs.datasets.load_gull(), formulas[1:3], "effort")
+    written = pd.read_csv(tmp_path / "b.csv").query("parameter == 'phi'")
+    assert written["Age"].tolist() == ["Age < 1", "Age >= 1"]
+    assert written["se"].tolist() == pytest.approx(models.average(by_class=True)["se"].tolist())
+
+
+@pytest.mark.parametrize("command", ["fit", "select"])
+def test_c_hat_from_the_tests_of_fit(run, tmp_path, command):
+    data = smcjs.datasets.load_flamingo()
+    for flags, by in [(["--phi", "sex"], "sex"), ([], None), (["--by", "sex"], "sex")]:
+        status, out, _ = run(command, "flamingo", "--c-hat", "gof", "--json", "a.json", *flags)
+        gof = smcjs.goodness_of_fit(data, by)
+        assert status == 0 and f"c-hat = {gof.c_hat:.3f} on {gof.df} df" in out
+        assert json.loads((tmp_path / "a.json").read_text())["c_hat"] == gof.c_hat
+    assert "no test of fit" in run(command, "starling", "--c-hat", "gof")[2]
+
+
+def test_a_continuous_covariate_is_drawn_as_a_curve(run, frame, tmp_path, monkeypatch):
+    figure = pytest.importorskip("matplotlib.figure")
+    saved = []
+    monkeypatch.setattr(figure.Figure, "savefig", lambda self, *_, **__: saved.append(self))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    _, out, _ = run("fit", "a.csv", "--phi", "mass", "--subset", "sex == 'F'", "--plot", "a.png")
+    females = frame.query("sex == 'F'")["mass"]
+    assert f"held at the mean mass = {females.mean():.4g}" in out
+    x = saved[0].axes[0].lines[0].get_xdata()
+    assert (len(x), x[0], x[-1]) == (
+        101,
+        pytest.approx(females.min()),
+        pytest.approx(females.max()),
+    )

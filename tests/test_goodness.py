@@ -55,9 +55,9 @@ def test_c_hat_against_mark():
     whale = CJS(smcjs.read(FIELD / "bermuda_whale_ch_n.csv", freq="n")).fit()
     assert whale.estimate_c_hat("fletcher").c_hat == pytest.approx(1.00025, abs=5e-6)
     dipper = CJS(dipper_histories()).fit()  # from the output of MARK 9.0
-    pearson = dipper.estimate_c_hat("pearson")
+    pearson = dipper.estimate_c_hat("pearson", by="sex")
     assert (pearson.statistic, pearson.df) == (pytest.approx(180.11163, abs=1e-3), 238)
-    assert dipper.estimate_c_hat().c_hat == pytest.approx(0.9525149, abs=1e-6)
+    assert dipper.estimate_c_hat(by="sex").c_hat == pytest.approx(0.9525149, abs=1e-6)
     assert dipper.deviance == pytest.approx(84.360551, abs=1e-6)
 
 

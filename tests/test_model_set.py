@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smcjs
 from smcjs import CJS, ModelSet, fit_models
@@ -44,7 +43,7 @@ def test_c_hat_switches_to_qaicc(dipper, flood, free):
 
 
 def test_a_failed_model_is_reported_and_ends_nothing(dipper):
-    with pytest.warns(ConvergenceWarning, match="1 model"):
+    with pytest.warns(smcjs.DataWarning, match="A model failed"):
         models = fit_models(dipper, ["Age", "1"])
     assert models.table["weight"][0] == 1 and np.isnan(models.table["weight"][1])
     assert models.table["note"][1].startswith("failed: These data pool the cohorts")

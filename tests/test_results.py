@@ -90,7 +90,7 @@ def test_deviance_is_relative_to_each_groups_histories(frame):
 
 
 def test_deviance_of_tables(flood):
-    assert flood.deviance == pytest.approx((flood.residuals()["deviance"] ** 2).sum())
+    assert flood.deviance == pytest.approx((flood.residuals(by="sex")["deviance"] ** 2).sum())
     assert CJS(smcjs.datasets.load_starling(), "time", "time").fit().deviance < 1e-7
 
 

@@ -254,8 +254,8 @@ class GoodnessOfFit:
             how = "less often, as transients and young are" if z.iloc[0] > 0 else "more often"
             advice.append(
                 f"3.SR: newly marked animals are seen again {how}. Give the first interval its "
-                "own survival: add the age class I(Age > 0) to phi. With an initial age, use "
-                "I(Time > Cohort)."
+                "own survival: add first_interval to phi. With no initial age, I(Age > 0) is the "
+                "same model."
             )
         if "3.Sm" in failed:
             advice.append(

@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from smcjs._core.geometry import BOUNDARY, CONFOUNDED, FIXED, OK
+from smcjs._core.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, UNREPLICATED
 from smcjs._data.capture_data import CaptureData
-from smcjs._errors import check_choice, warn
+from smcjs._design.classes import classify
+from smcjs._design.terms import right_side
+from smcjs._errors import DataWarning, check_choice, warn
 from smcjs._model import plots
 from smcjs._model.base import as_frame
 from smcjs._model.cjs import CJS, Data, as_capture_data
-from smcjs._model.comparison import check_same_data
+from smcjs._model.comparison import check_same_data, common_data
 from smcjs._model.delta import symmetric_limits
+from smcjs._model.nesting import refit_stuck
 from smcjs._model.prediction import estimate_table
 from smcjs._model.results import RateResults
 from smcjs._parallel import run
@@ -29,6 +32,8 @@ CRITERIA = {"aic": "AIC", "aicc": "AICc", "qaic": "QAIC", "qaicc": "QAICc", "bic
 
 class ModelSet:
     """Models of the same data, ranked by an information criterion.
+
+    A model that has ended below one nested in it is fitted again, from that one's solution.
 
     Parameters
     ----------
@@ -54,6 +59,7 @@ class ModelSet:
     ) -> None:
         given = list(results)
         check_same_data(given)
+        given = refit_stuck(given)
         fitted = [r if c_hat is None else r.with_c_hat(c_hat) for r in given if r.converged]
         if not fitted:
             raise ValueError("No model converged, so there is nothing to compare.")
@@ -83,16 +89,14 @@ class ModelSet:
         twin = table[["n_estimable", "llf"]].round(6).duplicated()
         table.loc[twin, "note"] = "same fit as the row above, so its weight counts twice"
         self.table, self._weights = table, table["weight"].to_numpy()
-        self._add_failures(
-            [(r.model.formulas, "did not converge") for r in given if not r.converged]
-        )
+        if failures := [(r.model.formulas, "did not converge") for r in given if not r.converged]:
+            self._add_failures(failures)
+            warn(f"{len(failures)} model(s) failed; the table's notes say why.", ConvergenceWarning)
 
     def _add_failures(self, failures: Sequence[tuple[Mapping[str, str], str]]) -> None:
-        if failures:
-            rows = [{**formulas, "note": f"failed: {why}"} for formulas, why in failures]
-            table = pd.DataFrame([*self.table.to_dict("records"), *rows])
-            self.table = table.astype({"n_estimable": "Int64"})
-            warn(f"{len(rows)} model(s) failed; the table's notes say why.", ConvergenceWarning)
+        rows = [{**formulas, "note": f"failed: {why}"} for formulas, why in failures]
+        table = pd.DataFrame([*self.table.to_dict("records"), *rows])
+        self.table = table.astype({"n_estimable": "Int64"})
 
     @property
     def best(self) -> RateResults:
@@ -120,14 +124,20 @@ class ModelSet:
         return grid.loc[by_size["phi"].unique(), by_size["p"].unique()]
 
     def average(
-        self, which: str | None = None, exog: Any = None, *, alpha: float = 0.05
+        self,
+        which: str | None = None,
+        exog: Any = None,
+        *,
+        alpha: float = 0.05,
+        by_class: bool = False,
     ) -> pd.DataFrame:
         """Average a rate over the models, by their weights.
 
         The error is unconditional: the root of sum(weight * (variance + squared distance from
-        the average)). The interval is symmetric on the logit scale. A probability is "confounded"
-        if it is so in models that hold over 1% of the weight; with less, they are left out of it.
-        It is on a "boundary" if so in models with over 5%; with less, their variance counts as 0.
+        the average)). The interval is symmetric on the logit scale; a lone model keeps its own.
+        A probability is "confounded" if it is so in models that hold over 1% of the weight; with
+        less, they are left out of it. It is on a "boundary" if so in models with over 5%; with
+        less, their variance counts as 0.
 
         Parameters
         ----------
@@ -136,18 +146,35 @@ class ModelSet:
         exog : DataFrame or dict, optional
             Values of every variable that any model uses; by default those in the data.
         alpha : float
+        by_class : bool
+            Give a row for each class that any model tells apart, as in `probabilities`.
 
         Returns
         -------
         DataFrame
             As from `probabilities`.
+
+        Raises
+        ------
+        ValueError
+            If a variable, or the intervals, differ between the data of two models.
         """
         which, models = self.best.model._rate(which).name, [r.model for r in self.results]
-        if exog is None:
-            labels, *frames = models[0]._joint_cells(which, models)
-        else:
+        rates, host = [model._predictor(which) for model in models], common_data(self.results)
+        if exog is not None:
             labels = as_frame(exog)
             frames = [labels] * len(models)
+        elif host is None:
+            self.best.model._need_data()
+            raise ValueError(
+                "No model's data have the variables of all. Give their values as exog."
+            )
+        else:
+            classed = [name for rate in rates for name in rate.classed] * by_class
+            labels, *frames = host.model._joint_cells(which, models, classed)
+        if by_class:
+            labels, example, _ = classify(labels, rates, frames).merged()
+            frames = [frame.iloc[example] for frame in frames]
         found = [r._estimates(which, frame) for r, frame in zip(self.results, frames, strict=True)]
         value, se, status = (
             np.array([getattr(f, n) for f in found]) for n in ("value", "se", "status")
@@ -160,15 +187,21 @@ class ModelSet:
         mean = np.clip((weight * value).sum(axis=0), 0, 1)
         spread = np.sqrt((weight * (se**2 + (value - mean) ** 2)).sum(axis=0))
         fixed = (status == FIXED).all(axis=0) & (spread < 1e-12)
-        overall = np.select([confounded, boundary, fixed], [CONFOUNDED, BOUNDARY, FIXED], OK)
+        boundary |= (mean % 1 == 0) & ~fixed
+        lacking = self._weights @ (status == UNREPLICATED) > 0.05
+        flags = {CONFOUNDED: confounded, BOUNDARY: boundary, UNREPLICATED: lacking, FIXED: fixed}
+        overall = np.select(list(flags.values()), list(flags), OK)
         mean = np.where(confounded, np.nan, mean)
-        spread = np.select([confounded | boundary, fixed | (mean % 1 == 0)], [np.nan, 0.0], spread)
-        limits = symmetric_limits(mean, spread, self.best._quantile(alpha), "logit")
+        spread = np.select([overall == OK, overall == FIXED], [spread, 0.0], np.nan)
+        quantile, alone = self.best._quantile(alpha), len(found) == 1
+        limits = (
+            found[0].wald(quantile) if alone else symmetric_limits(mean, spread, quantile, "logit")
+        )
         return estimate_table(labels, mean, spread, limits, overall)
 
     def plot(self, *, top: int = 12, ax: Any = None) -> Any:
         """Plot the weights of the `top` best models, on `ax` if given, and return the Axes."""
-        labels = [" ".join(f"{n}({f})" for n, f in r.model.formulas.items()) for r in self.results]
+        labels = [[f"{n}({f})" for n, f in r.model.formulas.items()] for r in self.results]
         return plots.weights(labels[:top], self._weights[:top], CRITERIA[self.criterion], ax)
 
     def __repr__(self) -> str:
@@ -181,7 +214,7 @@ class ModelSet:
 def _note(results: RateResults) -> str:
     flags = {
         "boundary": results._geometry.boundary.size,
-        "confounded": (results._status == CONFOUNDED).any(),
+        "confounded": results._confounded.any(),
     }
     return ", ".join(flag for flag, found in flags.items() if found)
 
@@ -192,7 +225,7 @@ def _fit_one(data: CaptureData, options: Mapping[str, Any], formulas: tuple[Any,
     except (ValueError, ArithmeticError, MemoryError) as error:
         return error
     # A set of large models would not fit in memory, and a worker need not send the data back.
-    _ = results._fingerprint
+    _ = results._fingerprint, results._cautions
     results.model._forget()
     results.model.capture_data = None  # type: ignore[assignment]
     return results
@@ -222,19 +255,23 @@ def fit_models(
     progress : bool
         Show a bar once the work has taken two seconds.
     **options
-        As for `CJS.from_formula`: links, fixed values, and the options of the data.
+        As for `CJS.from_formula`: links, fixed values, `subset`, and the options of the data.
 
     Returns
     -------
     ModelSet
-        A model that fails is noted in its table. If all fail, the first error is raised.
+        A model that fails is noted in its table, with a warning. If all fail, the first error is
+        raised.
     """
     own = {name: options.pop(name) for name in inspect.signature(CJS).parameters if name in options}
     data = as_capture_data(data, options)
     lists = [[given] if isinstance(given, str | int) else list(given) for given in (phi, p)]
     if not all(isinstance(formula, str | int) for given in lists for formula in given):
         raise TypeError("phi and p take formulas. Fit index tables one by one, and use ModelSet.")
-    lists = [[str(formula) for formula in given] for given in lists]
+    lists = [
+        [right_side(f, name) for f in given]
+        for name, given in zip(("phi", "p"), lists, strict=True)
+    ]
     if not (pairs := list(product(*map(dict.fromkeys, lists)))):
         raise ValueError("phi and p each need at least one formula.")
     found = run(partial(_fit_one, data, own), pairs, n_jobs, progress, "Fitting")
@@ -244,11 +281,14 @@ def fit_models(
     for results in fitted:
         results.model.capture_data = data
     models = ModelSet(fitted, criterion=criterion, c_hat=c_hat)
-    models._add_failures(
-        [
-            ({"phi": pair[0], "p": pair[1]}, str(error))
-            for pair, error in zip(pairs, found, strict=True)
-            if isinstance(error, Exception)
-        ]
-    )
+    failures = [(pair, e) for pair, e in zip(pairs, found, strict=True) if isinstance(e, Exception)]
+    if failures:
+        models._add_failures([({"phi": phi, "p": p}, str(error)) for (phi, p), error in failures])
+    warnings: dict[str, type[Warning]] = {}
+    for _, error in failures:
+        category = DataWarning if isinstance(error, ValueError) else ConvergenceWarning
+        warnings[f"A model failed, and has no weight in the table: {error}"] = category
+    warnings |= {caution: DataWarning for results in fitted for caution in results._cautions}
+    for message, category in warnings.items():
+        warn(message, category)
     return models

@@ -21,13 +21,14 @@ _EXAMPLES = """examples:
 
 def as_flags(message: str) -> str:
     """Reword the Python arguments in a message as flags."""
+    message = re.sub(r"""fix_(\w+)=\{"([^"]*)": ([\d.]+)\}""", r'--fix-\1 "\2: \3"', message)
     for python, flag in {
         "freq=None": "--no-freq",
         "dayfirst=True": "--dayfirst",
         "dayfirst=False": "--monthfirst",
         "fix_phi": "--fix-phi",
         "fix_p": "--fix-p",
-        "pass this to with_c_hat": "give it to fit or select as --c-hat",
+        "pass this to with_c_hat": "give fit or select --c-hat gof",
     }.items():
         message = message.replace(python, flag)
 
@@ -59,6 +60,12 @@ def _number_or_name(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _c_hat(text: str) -> float | str:
+    if isinstance(c_hat := _number_or_name(text), str) and c_hat != "gof":
+        raise argparse.ArgumentTypeError("give a number, or gof")
+    return c_hat
 
 
 def _times(text: str) -> Any:
@@ -143,7 +150,19 @@ def _add_model(command: argparse.ArgumentParser, many: bool) -> None:
             metavar="VALUE",
             help='a number, or such as "time == 1984: 0"',
         )
-    add("--c-hat", type=float, metavar="C", help="allow for overdispersion")
+    add("--subset", metavar="CONDITION", help="the animals to keep, such as \"sex == 'F'\"")
+    add(
+        "--c-hat",
+        type=_c_hat,
+        metavar="C",
+        help="allow for overdispersion: a number, or gof to take it from the tests of fit",
+    )
+    add(
+        "--by",
+        type=_names,
+        metavar="NAMES",
+        help="the groups of --c-hat gof; by default those in the formulas",
+    )
     add("--c-hat-df", type=float, metavar="DF", help="its degrees of freedom, for t intervals")
     add("--alpha", type=float, default=0.05, help="by default 0.05, for 95%% intervals")
 
@@ -180,6 +199,8 @@ def parser() -> argparse.ArgumentParser:
         add = command.add_argument_group("writing results").add_argument
         add("--csv", metavar="PATH", help=f"write {written}")
         add("--json", metavar="PATH", help="write all that is shown")
+        if name == "select":
+            add("--averages", metavar="PATH", help="write the model-averaged phi and p, as CSV")
         if drawn:
             add("--plot", metavar="PATH", help=f"draw {drawn}, as .png, .pdf or .svg")
     return top

@@ -1,6 +1,8 @@
 """What each command does."""
 
 from argparse import Namespace
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import smcjs
 from smcjs._cli.arguments import DATA_SETS, READER_OPTIONS, as_flags
 from smcjs._cli.output import write_csv, write_json, write_plot
 from smcjs._data.capture_data import CaptureData
+from smcjs._data.covariates import OWN
 from smcjs._errors import DataError, listing
 
 
@@ -18,28 +21,35 @@ class _Outcome(NamedTuple):
     table: pd.DataFrame
     everything: dict[str, Any]
     drawable: Any = None
+    averages: pd.DataFrame | None = None
 
 
 def run(arguments: Namespace) -> None:
     """Run a command, print its tables and write its files."""
-    outputs = [getattr(arguments, name, None) for name in ("csv", "json", "plot")]
+    names = ("csv", "averages", "json", "plot")
+    outputs = {name: path for name in names if (path := getattr(arguments, name, None))}
     inputs = [
         Path(path).resolve() for path in (arguments.file, getattr(arguments, "occasions", "."))
     ]
-    for path in filter(None, outputs):
+    for name, path in outputs.items():
         if Path(path).resolve() in inputs and Path(path).is_file():
             raise ValueError(f"{path} is one of the input files. Write to another name.")
-    if outputs[0] and Path(outputs[0]).suffix.lower() in (".xls", ".xlsx"):
-        raise ValueError("--csv writes text, not a workbook. End the name in .csv; Excel opens it.")
+        if name in ("csv", "averages") and Path(path).suffix.lower() in (".xls", ".xlsx"):
+            raise ValueError(
+                f"--{name} writes text, not a workbook. End the name in .csv; Excel opens it."
+            )
     command = {"fit": _fit, "select": _select, "marray": _marray, "gof": _gof}[arguments.command]
-    outcome = command(_data(arguments), arguments)
+    data, subset = _data(arguments), getattr(arguments, "subset", None)
+    outcome = command(data if subset is None else data.subset(subset), arguments)
     print(outcome.text)
-    if outputs[0]:
-        write_csv(outcome.table, outputs[0])
-    if outputs[1]:
-        write_json(outcome.everything, outputs[1])
-    if outputs[2]:
-        write_plot(outcome.drawable, outputs[2])
+    if "csv" in outputs:
+        write_csv(outcome.table, outputs["csv"])
+    if "averages" in outputs:
+        write_csv(outcome.averages, outputs["averages"])
+    if "json" in outputs:
+        write_json(outcome.everything, outputs["json"])
+    if "plot" in outputs:
+        write_plot(outcome.drawable, outputs["plot"])
 
 
 def _data(arguments: Namespace) -> CaptureData:
@@ -78,28 +88,69 @@ def _groups(given: list[str]) -> Any:
 
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
-    if arguments.c_hat is None and arguments.c_hat_df is not None:
-        raise ValueError("--c-hat-df needs --c-hat.")
+    if arguments.c_hat in (None, "gof") and arguments.c_hat_df is not None:
+        raise ValueError("--c-hat-df needs --c-hat with a number.")
+    if arguments.by and arguments.c_hat != "gof":
+        raise ValueError("--by names the groups of --c-hat gof. Otherwise put them in a formula.")
     fixes = {name: dict(getattr(arguments, name) or ()) for name in ("fix_phi", "fix_p")}
     return {"phi_link": arguments.phi_link, "p_link": arguments.p_link, **fixes}
 
 
+def _c_hat(data: CaptureData, models: Sequence[Any], arguments: Namespace) -> tuple[Any, list[str]]:
+    """Give what with_c_hat takes, or None, and a line that says where it came from."""
+    if arguments.c_hat != "gof":
+        given = Namespace(c_hat=arguments.c_hat, df=arguments.c_hat_df)
+        return arguments.c_hat if arguments.c_hat_df is None else given, []
+    used = {n.removeprefix(OWN) for model in models for r in model._rates.values() for n in r.names}
+    by = arguments.by or [name for name in data._groups if name in used]
+    gof = smcjs.goodness_of_fit(data, by)
+    if not gof.df:
+        raise DataError("These data allow no test of fit. Give --c-hat a number, or leave it out.")
+    line = (
+        f"The tests of fit by {listing([*by, 'time'])} give c-hat = {gof.c_hat:.3f} on {gof.df} df"
+    )
+    return gof, [line + (", which counts as 1." if gof.c_hat < 1 else ".")]
+
+
 def _shown(title: str, table: pd.DataFrame) -> str:
-    return f"{title}\n{table.to_string(index=False, na_rep='', float_format='{:.4f}'.format)}"
+    held = ", ".join(f"{name} = {value:.4g}" for name, value in table.attrs["held"].items())
+    text = table.to_string(index=False, na_rep="", float_format="{:.4f}".format)
+    return f"{title}{f', held at the mean {held}' * bool(held)}\n{text}"
 
 
-def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
-    results = smcjs.CJS(data, arguments.phi, arguments.p, **_model_options(arguments)).fit()
-    if arguments.c_hat is not None:
-        results = results.with_c_hat(arguments.c_hat, arguments.c_hat_df)
-    how = {"interval": arguments.interval, "alpha": arguments.alpha}
-    rates = {name: results.probabilities(name, **how) for name in ("phi", "p")}
-    text = [results.summary(alpha=arguments.alpha).as_text()]
-    text += [_shown("Survival (phi)", rates["phi"]), _shown("Recapture (p)", rates["p"])]
+def _stacked(rates: dict[str, pd.DataFrame]) -> pd.DataFrame:
     stacked = pd.concat({n: t.astype(object) for n, t in rates.items()}, names=["parameter", None])
     figures = list(rates["phi"].columns[-5:])
     stacked = stacked[[*stacked.columns.drop(figures), *figures]]
-    stacked = stacked.reset_index(level=0, allow_duplicates=True)
+    return stacked.reset_index(level=0, allow_duplicates=True)
+
+
+def _draw_survival(results: Any, table: pd.DataFrame, how: dict[str, Any], ax: Any) -> None:
+    """Draw a curve if survival follows a continuous covariate and not the occasions."""
+    rate = results.model._rates["phi"]
+    numbers = [name for name in rate.formula.names if name in table and name not in rate.classed]
+    curved = [n for n in numbers if n in table.attrs["held"] or table[n].nunique() > 4]
+    if curved and "time" not in table:
+        results.plot_covariate(curved[0], alpha=how["alpha"], ax=ax)
+    else:
+        results.plot(ax=ax, **how)
+
+
+def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
+    model = smcjs.CJS(data, arguments.phi, arguments.p, **_model_options(arguments))
+    c_hat, text = _c_hat(data, [model], arguments)
+    results = model.fit()
+    if isinstance(c_hat, float | Namespace):
+        results = results.with_c_hat(arguments.c_hat, arguments.c_hat_df)
+    elif c_hat is not None:
+        results = results.with_c_hat(c_hat)
+    how = {"interval": arguments.interval, "alpha": arguments.alpha}
+    phi, p = (results.probabilities(name, by_class=True, **how) for name in ("phi", "p"))
+    text += [results.summary(alpha=arguments.alpha).as_text()]
+    text += [_shown("Survival (phi)", phi), _shown("Recapture (p)", p)]
+    written = arguments.csv or arguments.json
+    rates = {"phi": phi, "p": p}
+    rates = {name: results.probabilities(name, **how) for name in rates} if written else rates
     coefficients = pd.DataFrame(
         {
             "estimate": results.params.where(results.status == "ok"),
@@ -115,26 +166,34 @@ def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
         **rates,
         "notes": results._notes(),
     }
-    return _Outcome("\n\n".join(text), stacked, everything, lambda ax: results.plot(ax=ax, **how))
+    draw = partial(_draw_survival, results, phi, how)
+    return _Outcome("\n\n".join(text), _stacked(rates), everything, draw)
 
 
 def _select(data: CaptureData, arguments: Namespace) -> _Outcome:
-    c_hat = arguments.c_hat
-    if arguments.c_hat_df is not None:
-        c_hat = Namespace(c_hat=c_hat, df=arguments.c_hat_df)
+    options, phi, p = _model_options(arguments), arguments.phi or ["1"], arguments.p or ["1"]
+    # A mistake in any formula ends the command before the first fit.
+    checked = [smcjs.CJS(data, formula, p[0], **options) for formula in phi]
+    checked += [smcjs.CJS(data, phi[0], formula, **options) for formula in p[1:]]
+    c_hat, text = _c_hat(data, checked, arguments)
+    del checked
     models = smcjs.fit_models(
-        data,
-        arguments.phi or "1",
-        arguments.p or "1",
-        criterion=arguments.criterion,
-        c_hat=c_hat,
-        n_jobs=arguments.jobs,
-        **_model_options(arguments),
+        data, phi, p, criterion=arguments.criterion, c_hat=c_hat, n_jobs=arguments.jobs, **options
     )
-    averages = {name: models.average(name, alpha=arguments.alpha) for name in ("phi", "p")}
-    text = f"{models!r}\n\n{_shown('Model-averaged survival (phi)', averages['phi'])}"
+    averages, classes = (
+        {n: models.average(n, alpha=arguments.alpha, by_class=by_class) for n in ("phi", "p")}
+        for by_class in (False, True)
+    )
+    text += [repr(models), _shown("Model-averaged survival (phi)", classes["phi"])]
     everything = {"criterion": models.criterion, "models": models.table, **averages}
-    return _Outcome(text, models.table, everything, lambda ax: models.plot(ax=ax))
+    everything["c_hat"] = models.best.c_hat
+    return _Outcome(
+        "\n\n".join(text),
+        models.table,
+        everything,
+        lambda ax: models.plot(ax=ax),
+        _stacked(classes),
+    )
 
 
 def _marray(data: CaptureData, arguments: Namespace) -> _Outcome:

@@ -1,7 +1,6 @@
 """Writing a command's results to files."""
 
 import json
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,20 +8,12 @@ import numpy as np
 import pandas as pd
 
 from smcjs._errors import import_extra
-
-# A spreadsheet would run the first as a formula, and turn the others into numbers or dates.
-_NOT_KEPT = re.compile(
-    r"\s*[=+\-@\t\r].*|0\d+|\d+[eE][+-]?\d+|\d{1,4}([-/:]\d{1,4}){1,2}", re.DOTALL
-)
-
-
-def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _NOT_KEPT.fullmatch(cell) else cell
+from smcjs._model.summary import as_text_cell
 
 
 def write_csv(table: pd.DataFrame, path: str) -> None:
     """Write a table for a spreadsheet, in which an apostrophe keeps a label as text."""
-    safe = table.astype(object).map(_as_text).rename(columns=_as_text)
+    safe = table.astype(object).map(as_text_cell).rename(columns=as_text_cell)
     with open(path, "w", encoding="utf-8-sig", newline="") as file:
         safe.to_csv(file, index=False)
 

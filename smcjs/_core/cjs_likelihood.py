@@ -13,7 +13,7 @@ from smcjs._core.basis import Basis
 from smcjs._core.design import Design
 from smcjs._core.kernel import Rate
 from smcjs._core.likelihood import Chunk, Likelihood, Scale, Sum, Value
-from smcjs._core.links import Link, over_interval
+from smcjs._core.links import Link
 from smcjs._core.records import Counts, Records, releases
 
 _CHUNK_CELLS = 2**14  # the kernel's arrays then stay in cache
@@ -55,9 +55,8 @@ class CJSLikelihood(Likelihood):
         # Over many intervals, milder rates keep the late cells of an m-array from vanishing.
         mild = min(1.0, 10 / len(intervals))
         phi = np.clip(survived / (survived + last), 0.1, 0.9) ** 0.8
-        length = max(float(np.exp(np.log(intervals).mean())), 0.1)  # 0.6 ** 365 is out of reach
         scales = [
-            Scale(links[0], phi, 0.75**mild, length),
+            Scale(links[0], phi, 0.75**mild, float(np.exp(np.log(intervals).mean()))),
             Scale(links[1], 0.9 * np.clip(caught / survived, 0.02, 0.98), 0.45 * mild),
         ]
         super().__init__(chunks, scales, [design.n_columns for design in designs], bases)
@@ -119,16 +118,23 @@ class CJSLikelihood(Likelihood):
             tuple(design.fixed_cells(strata, start) for design in self._designs),
             at_risk + 1e-3 * at_risk.max(axis=0),  # so that no free cell has no weight
             counts,
+            tuple(design.offset(strata, start) for design in self._designs),
         )
 
-    def _over_intervals(self, chunk: Chunk, phi: Rate) -> Rate:
-        return phi if self._lengths is None else over_interval(phi, self._lengths[chunk.start :])
+    @property
+    def n_observed(self) -> float:
+        """The number of recaptures."""
+        return float(self.totals.caught.sum())
+
+    def _phi(self, chunk: Chunk, z: Array) -> Rate | None:
+        lengths = None if self._lengths is None else self._lengths[chunk.start :]
+        return self.rate(chunk, 0, z, lengths)
 
     def _rates(self, chunk: Chunk, z: Array) -> tuple[Rate, Rate]:
-        phi, p = self.rate(chunk, 0, z), self.rate(chunk, 1, z)
+        phi, p = self._phi(chunk, z), self.rate(chunk, 1, z)
         if phi is None or p is None:
             raise ValueError("These parameters give probabilities outside 0 to 1.")
-        return self._over_intervals(chunk, phi), p
+        return phi, p
 
     @staticmethod
     def _add(total: Sum, chunk: Chunk, counts: Counts, phi: Rate, p: Rate) -> None:
@@ -144,12 +150,12 @@ class CJSLikelihood(Likelihood):
         """Give ln L, plus `barrier` times the log distance to each limit; -inf outside them."""
         total = Sum(self.size, order)
         for chunk in self.chunks():
-            phi, p = self.rate(chunk, 0, z), self.rate(chunk, 1, z)
+            phi, p = self._phi(chunk, z), self.rate(chunk, 1, z)
             if phi is None or p is None:
                 return Value(-np.inf)
-            self._add(total, chunk, chunk.counts, self._over_intervals(chunk, phi), p)
+            self._add(total, chunk, chunk.counts, phi, p)
             if barrier:
-                self.add_barrier(total, chunk, (phi, p), barrier)
+                self.add_barrier(total, chunk, z, barrier)
         return total.result()
 
     def _information(self, z: Array, released: Callable[[Counts], Array]) -> Array:
@@ -186,7 +192,7 @@ class CJSLikelihood(Likelihood):
                 if not order:
                     out[some] = cells.loglike.sum(axis=0)
                 for block, score in zip(chunk.blocks, cells.score, strict=False):
-                    out[some[:, None], block.columns] = block.gradient_rows(score, strata)
+                    out[some[:, None], block.columns] += block.gradient_rows(score, strata)
         return out
 
     def impossible(self) -> tuple[int, int, int] | None:

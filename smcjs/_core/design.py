@@ -42,6 +42,7 @@ class Design:
     n_columns: int
     free: Array  # (intervals, strata): the cells that follow the linear predictor
     fixed: Array  # broadcasts likewise: the probability in the other cells
+    offsets: tuple[Coded, ...] = ()  # columns whose coefficient is 1
 
     def factors(self) -> list[Coded]:
         """List the factors of every product."""
@@ -53,6 +54,15 @@ class Design:
         if free.all():
             return None
         return np.where(free, np.nan, np.broadcast_to(self.fixed, self.free.shape)[start:, strata])
+
+    def offset(self, strata: Array, start: int) -> Array | float:
+        """Give the known part of the linear predictor; it broadcasts to (intervals, strata)."""
+        return sum((own.matrix[own.rows(strata, start), 0] for own in self.offsets), 0.0)
+
+    def misses_cells(self) -> bool:
+        """Tell whether the linear predictor is 0 in some free cell whatever the coefficients."""
+        anywhere = np.random.default_rng(0).normal(size=self.n_columns)
+        return bool((self.predictor(anywhere)[self.free] == 0).any())
 
     def width(self, strata: Array, start: int) -> int:
         """Count the columns that can be non-zero in these strata."""
@@ -115,6 +125,7 @@ class Design:
         step = max(1, 2**22 // (n_intervals * max(self.n_columns, 1)))
         for begin in range(0, n_strata, step):
             strata = np.arange(begin, min(begin + step, n_strata))
+            eta[:, begin : begin + step] = self.offset(strata, 0)
             for product in self.products:
                 values, at = _expand(product, product.factors, strata, 0)
                 eta[:, begin : begin + step] += values @ params[product.offset + at]

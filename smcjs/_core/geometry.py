@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -12,10 +13,11 @@ from scipy import linalg
 from smcjs._core.arrays import Array, r_factor
 from smcjs._core.basis import Basis
 from smcjs._core.likelihood import Chunk, Likelihood, Sum, Value
-from smcjs._core.optimise import climb
+from smcjs._core.links import Link
+from smcjs._core.optimise import Optimum, climb
 
-OK, BOUNDARY, CONFOUNDED, FIXED = range(4)
-STATUS = np.array(["ok", "boundary", "confounded", "fixed"])
+OK, BOUNDARY, CONFOUNDED, FIXED, UNREPLICATED = range(5)
+STATUS = np.array(["ok", "boundary", "confounded", "fixed", "unreplicated"])
 
 _RANK = 1e-11  # an eigenvalue of the unit-diagonal information that is only rounding error
 _FLAT = 1e-7  # information per animal and squared logit that counts as none
@@ -58,18 +60,21 @@ class Geometry:
     basis: Basis
     structure: Structure
     unwhiten: Array
-    boundary: Array  # directions in which an estimate has run to 0 or 1
+    boundary: Array  # directions in which an estimate has run to 0 or 1, or to a limit
+    infinite: Array  # of those and the flat ones, the directions in which it has run to infinity
     flat: Array  # other directions in which the likelihood does not change
     root: Array  # root @ root.T is the covariance of z in the remaining directions
     inside: Array  # z, with the estimates that are on a boundary moved well away from it
 
     @classmethod
-    def at(cls, likelihood: Likelihood, z: Array, information: Array, rank: Structure) -> Geometry:
-        """Examine the observed information at z."""
+    def at(cls, likelihood: Likelihood, optimum: Optimum, rank: Structure) -> Geometry:
+        """Examine the observed information at the optimum."""
+        z, information = optimum.z, -optimum.at.hessian
         lower = np.linalg.cholesky(likelihood.metric)
         unwhiten = linalg.lapack.dtrtri(lower, lower=1)[0].T if len(z) else lower
         whitened = unwhiten.T @ information @ unwhiten
-        boundary = held = _boundary(likelihood, z, unwhiten, whitened)
+        held, infinite = _boundary(likelihood, z, unwhiten, whitened)
+        boundary = held
         if boundary.size:
             rest = np.linalg.qr(boundary, mode="complete")[0][:, boundary.shape[1] :]
             values, vectors = np.linalg.eigh(rest.T @ whitened @ rest)
@@ -80,36 +85,40 @@ class Geometry:
         root = unwhiten @ (vectors[:, curved] / np.sqrt(values[curved]))
         flat = vectors[:, ~curved]
         inside = z + unwhiten @ held @ (held.T @ lower.T @ (likelihood.start - z))
-        if held.size and (loose := _loose_cells(likelihood, z, inside)).any():
+        if held.size and (loose := _loose_cells(likelihood, z, inside, optimum.ties)).any():
             shares, turn = np.linalg.eigh(held.T @ unwhiten.T @ loose @ unwhiten @ held)
             flat = np.hstack([flat, held @ turn[:, shares > 1e-9]])
             boundary = held @ turn[:, shares <= 1e-9]
-        return cls(likelihood.basis, rank, unwhiten, boundary, flat, root, inside)
+        return cls(likelihood.basis, rank, unwhiten, boundary, infinite, flat, root, inside)
 
     def _views(self, contrasts: Array) -> list[tuple[Array, Array]]:
         """Pair the contrasts with their components, for each way of being undetermined."""
         internal = contrasts @ self.basis.outward
         scaled, whitened = internal * self.structure.scale, internal @ self.unwhiten
         return [
-            (contrasts / self.basis.scale, self.basis.aliased_part(contrasts)),
+            (contrasts / self.basis.scale, contrasts @ self.basis.aliased),
             (scaled, scaled @ self.structure.null),
             (whitened, whitened @ self.flat),
             (whitened, whitened @ self.boundary),
         ]
 
     def status(self, contrasts: Array, *, linear: bool = True) -> Array:
-        """Class each row of contrasts of the coefficients as OK, BOUNDARY or CONFOUNDED.
+        """Class each row of contrasts of the coefficients as OK, BOUNDARY, CONFOUNDED or FIXED.
 
         The gradient of a non-linear function is judged at the optimum alone, because a ridge of
         equal likelihood is curved and points another way at the generic point.
         """
-        contrasts = contrasts[:, : len(self.basis.scale)]  # without any random effects
-        aliased, structural, flat, boundary = (
-            np.linalg.norm(part, axis=1) > _COMPONENT * np.linalg.norm(whole, axis=1)
-            for whole, part in self._views(contrasts)
-        )
+        contrasts, random = np.split(contrasts, [len(self.basis.scale)], axis=1)
+        aliased, structural, flat, boundary = (has_part(*view) for view in self._views(contrasts))
         confounded = aliased | flat | (structural & linear)
-        return np.where(confounded, CONFOUNDED, np.where(boundary, BOUNDARY, OK))
+        scaled = contrasts / self.basis.scale
+        known = ~has_part(scaled, contrasts @ self.basis.outward, 1e-10) & ~random.any(axis=1)
+        return np.select([confounded, boundary, known], [CONFOUNDED, BOUNDARY, FIXED], OK)
+
+    def runs_away(self, contrasts: Array) -> Array:
+        """Mark the contrasts that hold a share of an infinite coefficient."""
+        whitened = contrasts[:, : len(self.basis.scale)] @ self.basis.outward @ self.unwhiten
+        return has_part(whitened, whitened @ self.infinite)
 
     def testable(self, contrasts: Array) -> Array:
         """Give, as rows, a basis of the combinations of these contrasts whose status is OK."""
@@ -118,8 +127,20 @@ class Geometry:
         left, values, _ = np.linalg.svd(scaled / sizes[:, None])
         mix = left[:, : int((values > 1e-10).sum())].T / sizes
         for view in range(4):
-            mix = _orthogonal_combinations(*self._views(mix @ contrasts)[view]) @ mix
+            mix = orthogonal_combinations(*self._views(mix @ contrasts)[view]) @ mix
+            if view == 0:  # without what constraints have fixed
+                left, values, _ = np.linalg.svd(mix @ contrasts @ self.basis.outward)
+                mix = (
+                    mix
+                    if (values > 1e-10).sum() == len(mix)
+                    else left.T[: (values > 1e-10).sum()] @ mix
+                )
         return mix
+
+
+def has_part(whole: Array, part: Array, share: float = _COMPONENT) -> Array:
+    """Mark the rows whose components in a subspace are more than numerical error."""
+    return np.linalg.norm(part, axis=1) > share * np.linalg.norm(whole, axis=1)
 
 
 def _nonzero(sizes: Array) -> Array:
@@ -130,7 +151,7 @@ def _unit_rows(rows: Array) -> Array:
     return rows / _nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
 
 
-def _orthogonal_combinations(whole: Array, components: Array) -> Array:
+def orthogonal_combinations(whole: Array, components: Array) -> Array:
     """Find the combinations of independent rows whose components in a subspace vanish."""
     if not components.size:
         return np.eye(len(whole))
@@ -139,16 +160,17 @@ def _orthogonal_combinations(whole: Array, components: Array) -> Array:
     return left[:, int((values > _COMPONENT).sum()) :].T @ normalise
 
 
-def _loose_cells(likelihood: Likelihood, z: Array, inside: Array) -> Array:
+def _loose_cells(likelihood: Likelihood, z: Array, inside: Array, ties: Sequence[Array]) -> Array:
     """Give the Gram matrix of the cells that are at 0 or 1 but need not be.
 
     That takes a probability of 0: if a group is never recaptured, only phi times p is known. So one
-    rate's zeros, and all the ones, get a faint push inwards. Those that give way were loose.
+    rate's zeros, and all the ones, get a faint push inwards. Those that give way were loose, and so
+    were those that lie elsewhere at any of `ties`.
     """
     scales, rates = likelihood.scales, range(len(likelihood.scales))
 
     def chance(chunk: Chunk, i: int, at: Array) -> Array:
-        return scales[i].link.rate(chunk.blocks[i].predictor(at)).value ** scales[i].length
+        return scales[i].link.inverse(chunk.predictor(i, at), scales[i].length)
 
     def ends(chunk: Chunk, i: int) -> tuple[Array, Array]:
         extreme, low = likelihood.extreme(chunk, i, z), chance(chunk, i, z) < 0.5
@@ -157,7 +179,7 @@ def _loose_cells(likelihood: Likelihood, z: Array, inside: Array) -> Array:
     def push(raised: int, point: Array, at: Value) -> Value:
         total = Sum(len(z), 2)
         for chunk, i in product(likelihood.chunks(), rates):
-            rate = scales[i].link.rate(chunk.blocks[i].predictor(point))
+            rate = scales[i].link.rate(chunk.predictor(i, point))
             zeros, ones = (1e-6 * chunk.at_risk * cells for cells in ends(chunk, i))
             total.add_logs(chunk.blocks[i], rate, zeros * (i == raised), ones)
         value, gradient, hessian = total.result()
@@ -167,34 +189,46 @@ def _loose_cells(likelihood: Likelihood, z: Array, inside: Array) -> Array:
         shift = np.abs(chance(chunk, i, pushed) - chance(chunk, i, z))
         return chunk.at_risk * likelihood.extreme(chunk, i, z) * (shift > 0.05)
 
-    loose = np.zeros((len(z), len(z)))
+    as_good = list(ties)
     for i in rates:
         if any(ends(chunk, i)[0].any() for chunk in likelihood.chunks()):
             near = z if likelihood.limited else (z + inside) / 2  # about where firm cells settle
-            pushed = climb(likelihood, near, tolerance=1e-8, extra=partial(push, i)).z
-            loose += likelihood.gram(partial(moved, pushed))
-    return loose
+            as_good.append(climb(likelihood, near, tolerance=1e-8, extra=partial(push, i)).z)
+    grams = (likelihood.gram(partial(moved, point)) for point in as_good)
+    return sum(grams, np.zeros((len(z), len(z))))
 
 
-def _boundary(likelihood: Likelihood, z: Array, unwhiten: Array, information: Array) -> Array:
-    """Find the directions that belong to estimates at 0 or 1.
+def _boundary(
+    likelihood: Likelihood, z: Array, unwhiten: Array, information: Array
+) -> tuple[Array, Array]:
+    """Find the directions that belong to estimates on a boundary, and those that run to infinity.
 
     An extreme probability alone is not enough: it may lie at the far end of a covariate that other
     cells determine, or rest on millions of animals. A boundary direction moves extreme cells only,
     and has no information. A limit of the identity or log link always counts, as it is binding.
     """
-    extreme = likelihood.gram(lambda chunk, i: chunk.at_risk * likelihood.extreme(chunk, i, z))
-    directions = [(likelihood.binding(z) @ unwhiten).T]
-    for scale, part in zip(likelihood.scales, likelihood.parts, strict=True):
-        if not extreme[part, part].any():
-            continue
-        own = unwhiten[part, part]
-        shares, vectors = np.linalg.eigh(own.T @ extreme[part, part] @ own)
-        vectors = vectors[:, shares > (1e-9 if scale.link.limited else 1 - 1e-9)]
-        if scale.link.asymptotic:
-            values, turn = np.linalg.eigh(vectors.T @ information[part, part] @ vectors)
-            vectors = vectors @ turn[:, values < _FLAT]
-        directions.append(np.zeros((len(z), vectors.shape[1])))
-        directions[-1][part] = vectors
-    found = np.hstack(directions)
-    return linalg.orth(_unit_rows(found.T).T, 1e-8) if directions[0].size else found
+
+    def moving(kind: Callable[[Link], bool], least: float) -> Array:
+        """Find the directions whose effect lies, by this share, in extreme cells of such links."""
+
+        def weight(chunk: Chunk, i: int) -> Array:
+            return chunk.at_risk * (
+                kind(likelihood.scales[i].link) and likelihood.extreme(chunk, i, z)
+            )
+
+        if not (extreme := likelihood.gram(weight)).any():
+            return np.zeros((len(z), 0))
+        shares, vectors = np.linalg.eigh(unwhiten.T @ extreme @ unwhiten)
+        return vectors[:, shares > least]
+
+    infinite = moving(lambda link: link.asymptotic, 1 - 1e-9)
+    values, turn = np.linalg.eigh(infinite.T @ information @ infinite)
+    infinite = infinite @ turn[:, values < _FLAT]
+    others = [
+        _unit_rows(likelihood.binding(z) @ unwhiten).T,
+        moving(lambda link: link.limited, 1e-9),
+        moving(lambda link: link.name == "sine", 1 - 1e-9),
+    ]
+    if not any(found.size for found in others):
+        return infinite, infinite
+    return linalg.orth(np.hstack([infinite, *others]), 1e-8), infinite

@@ -54,7 +54,7 @@ class Marginal:
         self.start = np.concatenate([fixed.start, 0.5 * units])
         # The effects, and not the animals, are the replicates here.
         levels = 10 * self.member.sum(axis=0)
-        share = min(1.0, levels.sum() / sum(chunk.at_risk.sum() for chunk in fixed.chunks()))
+        share = min(1.0, levels.sum() / fixed.exposure)
         self.metric = linalg.block_diag(share * fixed.metric, np.diag(levels / units**2))
         self._block = np.ix_(random, random)
         self._b = np.zeros(len(random))  # the last mode, as a start for the next
@@ -63,6 +63,11 @@ class Marginal:
         """Give the size of a move, in logit-like units."""
         n = len(self.kept)
         return np.concatenate([self._fixed.reach(move[:n]), np.abs(move[n:]) / self.units])
+
+    def scattered(self, rng: np.random.Generator, size: float) -> Array:
+        """Give a random start."""
+        sd = self.units * rng.uniform(0.1, 1, len(self.units)) * size
+        return np.concatenate([self._fixed.scattered(rng, size), sd])
 
     def mode(self, psi: Array) -> Mode | None:
         """Find the mode, or None if there is no proper one."""

@@ -8,12 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, log_ndtr, ndtr
 from statsmodels.genmod.families import links as sm_links
 
 from smcjs._core.arrays import Array
 from smcjs._core.kernel import TINY, Rate
 from smcjs._errors import listing
+
+Logarithm = tuple[Array, Array, Array]  # ln probability, and its two derivatives
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Link:
     name: str
     forward: Callable[[Array], Array]
     rate: Callable[[Array], Rate]
+    # Daily survival of 0.3 is 1e-191 a year, so powers are taken in logarithms where a link can.
+    logarithm: Callable[[Array], Logarithm] | None = None
     low: float = -np.inf
     high: float = np.inf
 
@@ -36,10 +40,29 @@ class Link:
         """Whether 0 and 1 are reached only at infinity."""
         return not self.limited and self.name != "sine"
 
-    def inverse(self, eta: Array) -> Array:
-        """Give the probability, exactly 0 or 1 at the ends."""
-        value = self.rate(np.asarray(eta, dtype=float)).value
-        return np.where(value < 1e-100, 0.0, value)
+    def inverse(self, eta: Array, length: Array | float | None = None) -> Array:
+        """Give the probability, exactly 0 or 1 at the ends; with `length`, raised to it."""
+        eta = np.asarray(eta, dtype=float)
+        if self.logarithm is not None and length is not None:
+            return np.exp(self.logarithm(eta)[0] * length)
+        value = self.rate(eta).value
+        if (tiny := value < 1e-100).any():
+            value = np.where(tiny, self.inverse(eta, 1.0) if self.logarithm else 0.0, value)
+        return value if length is None else value**length
+
+    def slope(self, eta: Array) -> Array:
+        """Give the derivative of `inverse`."""
+        if self.logarithm is None:
+            return self.rate(eta).slope
+        return self.inverse(eta) * self.logarithm(eta)[1]
+
+    def over(self, eta: Array, length: Array | float) -> Rate:
+        """Give a rate per unit of time, raised to the length of its interval."""
+        log, slope, bend = self.logarithm(eta) if self.logarithm else _log_of(self.rate(eta))
+        value = np.maximum(np.exp(log * length), TINY)
+        complement = np.maximum(-np.expm1(log * length), TINY)
+        scaled = value * length
+        return Rate(value, complement, scaled * slope, scaled * (length * slope**2 + bend))
 
     def branch(self, eta: Array) -> tuple[Array, Array]:
         """Give the ends of the stretch around `eta` on which the link is one to one."""
@@ -49,13 +72,12 @@ class Link:
         return np.full(np.shape(eta), self.low), np.full(np.shape(eta), self.high)
 
 
-def over_interval(rate: Rate, length: Array) -> Rate:
-    """Raise a rate per unit of time to the length of its interval."""
-    log = np.log(rate.value) * length
-    value = np.maximum(np.exp(log), TINY)
-    relative = rate.slope / rate.value
-    bend = value * length * ((length - 1) * relative**2 + rate.bend / rate.value)
-    return Rate(value, np.maximum(-np.expm1(log), TINY), value * length * relative, bend)
+def _log_of(rate: Rate) -> Logarithm:
+    log = np.where(
+        rate.value < 0.5, np.log(rate.value), np.log1p(-np.minimum(rate.complement, 0.5))
+    )
+    slope = rate.slope / rate.value
+    return log, slope, rate.bend / rate.value - slope**2
 
 
 def _logit(eta: Array) -> Rate:
@@ -106,6 +128,37 @@ def _sine(eta: Array) -> Rate:
     return Rate(value, complement, sine * cosine, (complement - value) / 2)
 
 
+def _ln_logit(eta: Array) -> Logarithm:
+    complement = expit(-eta)
+    return -np.logaddexp(0, -eta), complement, -complement * expit(eta)
+
+
+def _ln_probit(eta: Array) -> Logarithm:
+    eta = np.clip(eta, -1e4, 24)
+    log = log_ndtr(eta)
+    slope = np.exp(-0.5 * eta**2 - log) / np.sqrt(2 * np.pi)
+    return log, slope, -slope * (eta + slope)
+
+
+def _ln_cloglog(eta: Array) -> Logarithm:
+    log, slope, bend = _log_of(_cloglog(np.maximum(eta, -200)))
+    return np.where(eta < -200, eta, log), slope, bend
+
+
+def _ln_hazard(eta: Array) -> Logarithm:
+    log = -np.exp(np.clip(eta, -290, 30))
+    return log, log, log
+
+
+def _ln_loglog(eta: Array) -> Logarithm:
+    log = _ln_hazard(-eta)[0]
+    return log, -log, log
+
+
+def _ln_log(eta: Array) -> Logarithm:
+    return np.minimum(eta, 0), np.ones_like(eta), np.zeros_like(eta)
+
+
 def _log_hazard(probability: Array) -> Array:
     return -sm_links.LogLog()(probability)
 
@@ -117,13 +170,13 @@ def _arcsine(probability: Array) -> Array:
 LINKS = {
     link.name: link
     for link in (
-        Link("logit", sm_links.Logit(), _logit),
-        Link("identity", sm_links.Identity(), _identity, 0.0, 1.0),
-        Link("log", sm_links.Log(), _log, high=0.0),
-        Link("hazard", _log_hazard, _hazard),
-        Link("cloglog", sm_links.CLogLog(), _cloglog),
-        Link("loglog", sm_links.LogLog(), _loglog),
-        Link("probit", sm_links.Probit(), _probit),
+        Link("logit", sm_links.Logit(), _logit, _ln_logit),
+        Link("identity", sm_links.Identity(), _identity, low=0.0, high=1.0),
+        Link("log", sm_links.Log(), _log, _ln_log, high=0.0),
+        Link("hazard", _log_hazard, _hazard, _ln_hazard),
+        Link("cloglog", sm_links.CLogLog(), _cloglog, _ln_cloglog),
+        Link("loglog", sm_links.LogLog(), _loglog, _ln_loglog),
+        Link("probit", sm_links.Probit(), _probit, _ln_probit),
         Link("sine", _arcsine, _sine),
     )
 }

@@ -4,8 +4,9 @@ The region is held by damping (Levenberg and Marquardt), in a metric on the line
 the path does not depend on how the columns are scaled, and singular Hessians need no special case.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import linalg
 from scipy.linalg.lapack import dposv
 
 from smcjs._core.arrays import Array
-from smcjs._core.likelihood import Likelihood, Value
+from smcjs._core.likelihood import Value
 
 Objective = Callable[[Array], Value]
 Callback = Callable[[Array], object] | None
@@ -21,6 +22,7 @@ Callback = Callable[[Array], object] | None
 MAXITER = 500
 TOLERANCE = 1e-10  # the gain in ln L that a further Newton step may promise
 BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
+FAR, NEAR = (2.0, 4.0, 8.0), (0.5,)  # logits between random starts and the usual one
 _LEAST_DAMPING = 1e-14
 
 
@@ -45,6 +47,9 @@ class Surface(Protocol):
     def reach(self, move: Array) -> Array:
         """Give the size of a move, in logit-like units."""
 
+    def scattered(self, rng: np.random.Generator, size: float) -> Array:
+        """Give a random start."""
+
 
 class Optimum(NamedTuple):
     """Where a search ended."""
@@ -53,6 +58,8 @@ class Optimum(NamedTuple):
     at: Value
     converged: bool
     iterations: int
+    peaks: tuple[float, ...] = ()  # the ln L that each start reached, if there were several
+    ties: tuple[Array, ...] = ()  # other points that fit as well
 
 
 def maximise(
@@ -153,10 +160,14 @@ def _leave_saddle(
 ) -> tuple[Array, Value] | None:
     last = len(z) - 1
     direction = linalg.eigh(at.hessian, metric, subset_by_index=[last, last])[1][:, 0]
-    for size in (10.0, -10.0, 1.0, -1.0, 0.1, -0.1):
-        trial = objective(z + size * direction)
+    for size in (10.0, 1.0, 0.1):
+        # The sign of an eigenvector is arbitrary, so it must not decide the side.
+        sides = [
+            (point, objective(point)) for point in (z + size * direction, z - size * direction)
+        ]
+        point, trial = max(sides, key=lambda side: side[1].value)
         if trial.value > at.value + least:
-            return z + size * direction, trial
+            return point, trial
     return None
 
 
@@ -189,30 +200,8 @@ def climb(
     return Optimum(z, objective(z, 0.0), found.converged, used)
 
 
-def best_optimum(
-    likelihood: Likelihood,
-    z: Array | None = None,
-    maxiter: int = MAXITER,
-    callback: Callback = None,
-) -> Optimum:
-    """Climb; if that ends on a boundary, where second optima lurk, try seeded restarts too."""
-    best = climb(likelihood, likelihood.start if z is None else z, maxiter, callback=callback)
-    rates = range(len(likelihood.scales))
-    if not best.converged or not any(
-        likelihood.extreme(chunk, i, best.z).any() for chunk in likelihood.chunks() for i in rates
-    ):
-        return best
+def random_starts(surface: Surface, sizes: Sequence[float] = FAR) -> Iterator[Array]:
+    """Yield the same starts every time, at several distances from the usual one."""
     rng = np.random.default_rng(1987)
-    for _ in range(_n_restarts(likelihood)):
-        rough = climb(likelihood, likelihood.jitter(likelihood.start, rng, 2.5), maxiter, 1e-4)
-        if rough.at.value > best.at.value + 1e-6:
-            found = climb(likelihood, rough.z, maxiter)
-            if found.converged and found.at.value > best.at.value:
-                best = found._replace(iterations=best.iterations + found.iterations)
-    return best
-
-
-def _n_restarts(likelihood: Likelihood) -> int:
-    """Give fewer restarts to larger problems, by size alone so that results are repeatable."""
-    work = likelihood.n_cells + likelihood.size**2
-    return 5 if work < 10_000 else 2 if work < 200_000 else 1
+    for size in cycle(sizes):
+        yield surface.scattered(rng, size)

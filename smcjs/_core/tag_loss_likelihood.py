@@ -11,6 +11,7 @@ A ghost sighting is one that would have been made if the bird had kept its colla
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ from smcjs._core.blocks import DenseBlock
 from smcjs._core.design import Design
 from smcjs._core.likelihood import Chunk, Likelihood, Scale, Value
 from smcjs._core.links import LINKS
-from smcjs._core.optimise import BARRIERS, Callback, Optimum, best_optimum, maximise
+from smcjs._core.optimise import BARRIERS, Callback, Optimum, maximise
+from smcjs._core.search import best_optimum
 from smcjs._core.tape import Node
 
 # Counts have shape (fates, years, strata). NEVER uses the first year only.
@@ -48,13 +50,27 @@ class TagLossLikelihood(Likelihood):
         fixed = tuple(design.fixed_cells(strata, 0) for design in designs)
         at_risk = np.broadcast_to(self._released, counts.shape[1:])
         scales = [Scale(LINKS["logit"], start, start) for start in _STARTS]
-        chunk = Chunk(strata, 0, blocks, fixed, at_risk, counts)
+        offsets = tuple(design.offset(strata, 0) for design in designs)
+        chunk = Chunk(strata, 0, blocks, fixed, at_risk, counts, offsets)
         super().__init__([chunk], scales, [design.n_columns for design in designs], bases)
-        self._chunk = next(self.chunks())
-        self._rows = np.zeros((4, *counts.shape[1:], self.size))
-        for rows, block in zip(self._rows, self._chunk.blocks, strict=True):
+
+    @cached_property
+    def _chunk(self) -> Chunk:
+        return next(self.chunks())
+
+    @cached_property
+    def _rows(self) -> Array:
+        """The gradient of each linear predictor, by (rate, year, stratum)."""
+        every = np.zeros((4, *self.counts.shape[1:], self.size))
+        for rows, block in zip(every, self._chunk.blocks, strict=True):
             assert isinstance(block, DenseBlock)
             rows[:, :, block.columns] = block.matrix
+        return every
+
+    @property
+    def n_observed(self) -> float:
+        """The number of birds that were recovered or sighted."""
+        return float(self.counts[:NEVER].sum())
 
     @property
     def limited(self) -> bool:
@@ -167,7 +183,7 @@ class TagLossLikelihood(Likelihood):
         counts[NEVER, 0] = np.maximum(self._released - counts[:NEVER].sum(axis=(0, 1)), 0)
         return counts
 
-    def em(self, z: Array, maxiter: int, callback: Callback) -> Optimum:
+    def em(self, z: Array, maxiter: int, callback: Callback, n_starts: int | None) -> Optimum:
         """Run Kremers' EM algorithm until it gains no more; Newton steps then add the last digits.
 
         The M step is numerical, so that it serves any formulas and keeps to the limits. For the
@@ -188,5 +204,5 @@ class TagLossLikelihood(Likelihood):
             if callback is not None:
                 callback(z)
             if reached - before < 1e-11 * abs(reached):
-                return best_optimum(self, z)._replace(iterations=iteration)
+                return best_optimum(self, z, n_starts=n_starts)._replace(iterations=iteration)
         return Optimum(z, self.evaluate(z), False, maxiter)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from smcjs._core.arrays import Array, combine, tally, tidy
 from smcjs._core.records import Records, releases
-from smcjs._data import export, tables
+from smcjs._data import editing, export, tables
 from smcjs._data.columns import beside, check_frame, place
 from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
 from smcjs._data.dates import Period
@@ -228,7 +228,10 @@ class CaptureData:
         animals.columns = [str(name) for name in animals.columns]
         ages = check_initial_age(initial_age, animals)
         occasions = check_occasions(occasions, timeline, animals)
-        return cls(records, Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked))
+        covariates = Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked)
+        if skipped := covariates.skipped_occasions():
+            warn(skipped, DataWarning)
+        return cls(records, covariates)
 
     @property
     def n_occasions(self) -> int:
@@ -257,7 +260,7 @@ class CaptureData:
     @property
     def variables(self) -> list[str]:
         """The names that a formula can use: your own, then the built-in ones."""
-        return list(dict.fromkeys([*self._covariates.own_names, *self._covariates.built_in_names]))
+        return list(self._covariates.names)
 
     def marray(self, by: By = None) -> pd.DataFrame:
         """Count each release by the occasion of next recapture.
@@ -307,6 +310,60 @@ class CaptureData:
         columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
         flat = {name: tidy(count.T.ravel()) for name, count in columns.items()}
         return beside(table, time=self.times * len(labels), **flat)
+
+    def subset(self, which: Any) -> CaptureData:
+        """Keep some of the animals.
+
+        Parameters
+        ----------
+        which : str, callable or array of bool
+            A condition on the animal variables or ``cohort``, such as ``"sex == 'F'"``; a function
+            of the frame of animal columns; or, for histories, True or False for each row of
+            `to_frame`.
+
+        Returns
+        -------
+        CaptureData
+            New data on the same occasions. These are unchanged.
+        """
+        return CaptureData(*editing.subset(self._records, self._covariates, which))
+
+    def assign(self, **columns: Any) -> CaptureData:
+        """Add or replace animal columns. Ages stay as `initial_age` set them.
+
+        Parameters
+        ----------
+        **columns
+            For each name: a function of the frame of animal columns, such as
+            ``lambda animals: np.log(animals["mass"])``; a constant; or, for histories, a value for
+            each row of `to_frame`.
+
+        Returns
+        -------
+        CaptureData
+        """
+        return CaptureData(*editing.assign(self._records, self._covariates, columns))
+
+    def assign_occasions(self, table: pd.DataFrame | None = None, /, **columns: Any) -> CaptureData:
+        """Add or replace covariates of the occasions.
+
+        Parameters
+        ----------
+        table : DataFrame, optional
+            As `occasions` of `from_histories`.
+        **columns
+            For each name: a value for each of `times`, a dict by occasion, or a function of the
+            frame of occasion covariates.
+
+        Returns
+        -------
+        CaptureData
+        """
+        covariates = editing.assign_occasions(self._covariates, table, columns)
+        skipped = covariates.skipped_occasions()
+        if skipped and skipped != self._covariates.skipped_occasions():
+            warn(skipped, DataWarning)
+        return CaptureData(self._records, covariates)
 
     def to_frame(self) -> pd.DataFrame:
         """Give the data as a table, in the layout that their constructor takes.
@@ -371,10 +428,8 @@ class CaptureData:
         covariates, rows = self._covariates, self._records.row
         columns, keys = {}, []
         for name in names:
-            own = name in covariates.own_names
-            variable = covariates.own(name) if own else covariates.variable(name)
-            if variable.by_occasion or variable.key is None:
-                raise DataError(f"Cannot group by {name!r}: it changes with time.")
+            variable = covariates.of_animals(name, "group")
+            assert variable.key is not None
             if (missing := np.asarray(pd.isna(variable.values))[variable.key[rows]]).any():
                 raise DataError(
                     f"Cannot group by {name!r}: it is missing at "
@@ -420,10 +475,7 @@ class CaptureData:
         covariates, records = self._covariates, self._records
         if self._kind != "counts" and covariates.cohort is not None:
             return covariates.cohort[records.row] == records.first
-        flag = covariates.animals.get("newly_marked")
-        if self._kind == "marray" and flag is not None and flag.isin([0, 1]).all():
-            return flag.to_numpy(dtype=bool)[records.row]
-        return None
+        return None if covariates.newly_marked is None else covariates.newly_marked[records.row]
 
     def _releases(self) -> tuple[Records, Array]:
         """Split the records by release, and flag those known to be an animal's marking."""

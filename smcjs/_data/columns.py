@@ -69,7 +69,8 @@ def occasions_of(frame: pd.DataFrame, name: Any, timeline: Timeline) -> Array:
 def as_values(column: pd.Series) -> Any:
     """Give a column as a NumPy array of numbers, or else as a Categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
+        intervals = isinstance(column.dtype.categories, pd.IntervalIndex)  # as pd.cut makes them
+        return column.array.rename_categories(str) if intervals else column.array
     if column.dtype == object:
         kind = pd.api.types.infer_dtype(column)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,12 @@ from smcjs._data.timeline import Timeline, as_label
 from smcjs._errors import DataError, listing
 
 BUILT_IN = ("time", "Time", "age", "Age", "cohort", "Cohort", "trap")
+FIRST = "first_interval"  # a built-in too, but a column of this name keeps its meaning
 OWN, BUILT = "own_", "builtin_"  # prefixes that settle a clash of names
+
+
+class UnknownVariable(DataError):
+    """A name that the data do not have."""
 
 
 @dataclass(frozen=True)
@@ -109,13 +116,29 @@ class Covariates:
     def built_in_names(self) -> list[str]:
         """The built-in variables that these data can supply."""
         by_cohort = ["age", "Age", "cohort", "Cohort"] if self.cohort is not None else []
-        return ["time", "Time", *by_cohort, *["trap"] * (self.kind in ("histories", "marray"))]
+        names = ["time", "Time", *by_cohort, *["trap"] * (self.kind in ("histories", "marray"))]
+        if self.kind != "tag loss" and (self.cohort is not None or self.newly_marked is not None):
+            names.append(FIRST)
+        return names
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names that a formula can use: the user's own, then the built-in ones."""
+        return list(dict.fromkeys([*self.own_names, *self.built_in_names]))
+
+    @cached_property
+    def newly_marked(self) -> Array | None:
+        """Which rows of an m-array release newly marked animals, if a column says so."""
+        flag = self.animals.get("newly_marked")
+        if self.kind == "marray" and flag is not None and flag.isin([0, 1]).all():
+            return flag.to_numpy(dtype=bool)
+        return None
 
     def knows(self, name: str) -> bool:
         """Tell whether a name is meant as a variable, usable or not."""
         return (
             name in self.own_names
-            or name.removeprefix(BUILT) in BUILT_IN
+            or name.removeprefix(BUILT) in (*BUILT_IN, FIRST)
             or (name.removeprefix(OWN) in BUILT_IN and name.removeprefix(OWN) in self.own_names)
         )
 
@@ -129,7 +152,7 @@ class Covariates:
         if not self.knows(name):
             known = list(dict.fromkeys([*self.built_in_names, *self.own_names]))
             close = difflib.get_close_matches(name, known, 1)
-            raise DataError(
+            raise UnknownVariable(
                 f"Unknown variable {name!r}.{f' Did you mean {close[0]!r}?' if close else ''} "
                 f"The data know: {listing(known, 60)}."
             )
@@ -144,6 +167,33 @@ class Covariates:
         if name.startswith(OWN):
             return self.own(name.removeprefix(OWN))
         return self._built_in(name.removeprefix(BUILT))
+
+    def of_animals(self, name: str, purpose: str) -> Variable:
+        """Look up a variable that each animal keeps for life; the user's column wins a clash."""
+        variable = self.own(name) if name in self.own_names else self.variable(name)
+        if variable.by_occasion or variable.key is None:
+            raise DataError(f"Cannot {purpose} by {name!r}: it changes with time.")
+        return variable
+
+    def skipped_occasions(self) -> str | None:
+        """Describe the rows of `occasions` that fall between two occasions, if there are any."""
+        labels = self.timeline.labels
+        times = [] if self.occasions is None else self.occasions["time"].dropna()
+        numeric = all(isinstance(label, Real) for label in labels)
+        if not numeric and not all(re.match(r"\d{4}-\d\d", str(label)) for label in labels):
+            return None
+        comparable = {t for t in map(as_label, times) if isinstance(t, str) != numeric}
+        skipped = sorted(t for t in comparable - set(labels) if labels[0] < t < labels[-1])
+        if not skipped:
+            return None
+        whole, before = sorted([*labels, *skipped]), max(t for t in labels if t < skipped[0])
+        condition = f"time == {skipped[0]!r}" if len(skipped) == 1 else f"time in {skipped[:20]!r}"
+        return (
+            f"occasions has a row for {listing(skipped, 6)}, which is no occasion of the data. It "
+            f"is left out, and survival reads the values of {before} for the whole gap. To use it, "
+            f"make it an occasion with times=[{listing(map(repr, whole), 12)}] (in histories, add "
+            f'a 0 there), and say that nobody looked with fix_p={{"{condition}": 0}}.'
+        )
 
     def own(self, name: str) -> Variable:
         """Look up one of the user's variables."""
@@ -216,6 +266,8 @@ class Covariates:
             return Variable(np.eye(k, dtype=np.int64).ravel(), None, True, k, k, by_interval=True)
         if name in ("time", "Time"):
             return Variable(values, by_occasion=True, factor=factor)
+        if name == FIRST:
+            return self._first_interval()
         assert self.cohort is not None
         if name in ("cohort", "Cohort"):
             return Variable(values, self.cohort, n_keys=k, factor=factor)
@@ -225,6 +277,15 @@ class Covariates:
         message = "initial_age is missing at {place}, so {name} is unknown. Fill it in."
         values = np.round(ages, 9).ravel()
         return Variable(values, key, True, len(row), factor=factor, if_missing=message)
+
+    def _first_interval(self) -> Variable:
+        k = len(self.timeline)
+        first = np.eye(k, dtype=np.int64)
+        if self.cohort is not None:
+            return Variable(first.ravel(), self.cohort, True, k, by_interval=True)
+        assert self.newly_marked is not None
+        table, key = np.hstack([0 * first, first]), self.newly_marked.astype(np.int64)
+        return Variable(table.ravel(), key, True, 2 * k, releases=k, by_interval=True)
 
 
 def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -12,12 +12,12 @@ import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import encode_contrasts
 from formulaic.utils.cast import as_columns
-from formulaic.utils.code import sanitize_variable_names
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from smcjs._core.arrays import Array
 from smcjs._core.design import Coded
+from smcjs._data import expression as python
 from smcjs._data.columns import as_codes, as_values
+from smcjs._data.conditions import absent_levels
 from smcjs._data.covariates import Variable
 from smcjs._data.timeline import as_label, positions
 from smcjs._design.strata import Grid
@@ -29,32 +29,8 @@ _ADVICE = {
     "truth value of a Series": "put each comparison in brackets and join them with & or |, as in "
     "I((time == 1982) | (time == 1983)), or write I(time.isin([1982, 1983])).",
     "name 'factor' is not defined": "write C(x) to make a factor.",
+    "name 'offset' is not defined": "an offset is a term of its own, as in sex + offset(x).",
 }
-
-
-def names_in(expression: str, context: Mapping[str, Any]) -> list[str]:
-    """List the variables that a Python expression reads."""
-    aliases: dict[str, str] = {}
-    try:
-        tree = ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval")
-    except SyntaxError as error:
-        raise ValueError(f"Cannot read {expression!r}: {error.msg}.") from None
-    nodes = list(ast.walk(tree))
-    if any(isinstance(node, ast.BitXor) for node in nodes):
-        raise ValueError(f"In {expression}, ^ is not a power in Python. Write ** instead.")
-    tools = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    tools |= {
-        id(node.value)
-        for node in nodes
-        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in FUNCTIONS
-    }
-    names = sorted(
-        (node for node in nodes if isinstance(node, ast.Name) and id(node) not in tools),
-        key=lambda node: node.col_offset,
-    )
-    reserved = {"int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
-    found = (aliases.get(node.id, node.id) for node in names)
-    return [name for name in dict.fromkeys(found) if name not in reserved and name not in context]
 
 
 def as_series(values: Any) -> pd.Series:
@@ -67,12 +43,33 @@ def as_series(values: Any) -> pd.Series:
 class Factor:
     """A factor learns its levels and the state of its transforms from the first grid it sees."""
 
-    def __init__(self, expression: str, is_name: bool, context: Mapping[str, Any]) -> None:
-        self.expression, self._is_name, self._context = expression, is_name, context
-        self.names = [expression] if is_name else names_in(expression, context)
+    def __init__(
+        self, expression: str, is_name: bool, context: Mapping[str, Any], columns: Collection[str]
+    ) -> None:
+        self.expression, self.is_name = expression, is_name
+        self.source = expression if is_name else python.with_backticks(expression, columns)
+        self.names, self.context = [expression], {}
+        if not is_name:
+            read, tree = python.names_in(self.source), python.parse(self.source).tree
+            mentioned = {*read, *(getattr(node, "id", None) for node in ast.walk(tree))}
+            self.context = {name: context[name] for name in context if name in mentioned}
+            self.names = [name for name in read if name not in context]
+            if clash := [name for name in read if name in context and name in columns]:
+                raise DataError(
+                    f"In {expression}, {clash[0]!r} is both a variable of the data and a name in "
+                    "context=. Rename one of them."
+                )
         if not self.names:
             raise ValueError(f"The term {expression!r} uses no variable of the data.")
+        self.is_offset = (
+            not is_name
+            and "offset" not in context
+            and python.called(python.parse(self.source).tree) == "offset"
+        )
         self.levels: list[Any] | None = None
+        self.boolean = False  # true or false, and coded as 1 or 0
+        self.sums_to_one = False  # its columns hold an intercept, and formulaic does not know
+        self.cautions: list[str] = []
         self.spans_intercept = False
         self._learned = False
         self._state: dict[str, Any] = {}
@@ -84,11 +81,12 @@ class Factor:
     def read(self, grid: Grid, variables: Mapping[str, Variable]) -> Array:
         """Give the level codes, or the matrix of numbers, of each row of the grid."""
         value = self._evaluate(grid.values, grid)
-        if self._is_name and variables[self.expression].factor:
+        if self.is_name and variables[self.expression].factor:
             value = Declared(value, None, None)
         parts = self._parts(value, grid.size)
         if not self._learned:
             self._learn(value, parts, grid)
+            self.cautions = [] if self.is_name else list(self._unmatched(parts, variables))
         if self.levels is not None:
             return self._codes(parts[None], grid)
         matrix = np.column_stack(list(parts.values())).astype(float, copy=False)
@@ -98,6 +96,39 @@ class Factor:
                 "Correct the value or change the term."
             )
         return matrix
+
+    def evaluated(self, grid: Grid) -> dict[Any, Any]:
+        """Give its columns as the expression gives them, before any check or coding."""
+        return self._parts(self._evaluate(grid.values, grid), grid.size)
+
+    @property
+    def is_condition(self) -> bool:
+        """Whether it is true or false, however that is coded."""
+        if self.is_name:
+            return False
+        two_valued = self.levels is not None and all(isinstance(v, bool) for v in self.levels)
+        return self.boolean or two_valued or isinstance(python.core(self.source), ast.Compare)
+
+    @property
+    def compared(self) -> list[str]:
+        """The variables that it reads inside a comparison."""
+        if self.is_name:
+            return []
+        parsed = python.parse(self.source)
+        comparisons = (node for node in ast.walk(parsed.tree) if isinstance(node, ast.Compare))
+        inside = {parsed.name(node) for comparison in comparisons for node in ast.walk(comparison)}
+        return [name for name in self.names if name in inside]
+
+    def _unmatched(self, parts: dict[Any, Any], variables: Mapping[str, Variable]) -> Iterator[str]:
+        absent = list(absent_levels(self.source, variables))
+        for text in absent:
+            yield f"In {self.expression}, {text}. Check its spelling and any quotation marks."
+        holds = next(iter(parts.values()))
+        if not absent and self.is_condition and (holds == holds[0]).all():
+            yield (
+                f"The condition {self.expression} matches {'every' if holds[0] else 'no'}thing "
+                "that the rate reads, so it tells nothing apart. Correct it or remove it."
+            )
 
     def columns(self, reduced: bool) -> list[str]:
         """Name the columns; `reduced` leaves out the one that an intercept makes redundant."""
@@ -118,15 +149,22 @@ class Factor:
         return Coded(matrix, index, grid.key, carrier=individual and len(matrix) <= 16)
 
     def _evaluate(self, values: Mapping[str, Any], grid: Grid) -> Any:
-        if self._is_name:
+        if self.is_name:
             return values[self.expression]
         series = {name: as_series(value) for name, value in values.items()}
-        scope = {**FUNCTIONS, **self._context, **series, WEIGHTS: grid.weights}
+        scope = {**FUNCTIONS, **self.context, WEIGHTS: grid.weights}
+        if self.is_offset:
+            scope["offset"] = lambda values: np.asarray(values, dtype=float)
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(self.expression, scope, None, self._state, None)
+                return python.evaluate(self.source, scope, series, self._state)
         except Exception as error:
             advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), None)
+            if advice is None and isinstance(error, NameError):
+                advice = (
+                    f"{error}. A formula does not see your own functions and modules unless you "
+                    f'pass them, as in context={{"{error.name}": {error.name}}}.'
+                )
             reason = advice or f"{type(error).__name__}: {error}"
             raise DataError(f"Cannot evaluate {self.expression}: {reason}") from error
 
@@ -144,10 +182,13 @@ class Factor:
             self._learn_levels(value, parts[None], grid)
         else:
             self._fields = list(parts)
+            self.boolean = None in parts and parts[None].dtype == bool
             metadata = getattr(value, "__formulaic_metadata__", None)
             if metadata is not None and metadata.spans_intercept:
                 self.spans_intercept, self._dropped = True, metadata.drop_field
-        if not self._is_name:
+            elif len(parts) > 1:
+                self.sums_to_one = bool(np.allclose(sum(parts.values()), 1))
+        if not self.is_name:
             self._check_row_by_row(parts, grid)
         self._learned = True
 
@@ -156,7 +197,9 @@ class Factor:
         used = distinct.take(np.flatnonzero(np.bincount(codes)))
         used = used[~np.asarray(pd.isna(used))]
         if len(used) > MAX_COLUMNS or (
-            len(used) > 100 and 2 * len(used) > grid.weights().sum() > 0 and grid.key is not None
+            len(used) > 100
+            and grid.key is not None
+            and 2 * len(used) > grid.weights(np.arange(grid.size)).sum() > 0
         ):
             raise DataError(
                 f"{self.expression} has {len(used):,} levels, such as {listing(used[:3])}, and "
@@ -169,7 +212,7 @@ class Factor:
             self._contrasts = value.contrasts
             if value.levels is not None:
                 self.levels = [level for level in value.levels if level in self.levels]
-        elif self._is_name:
+        elif self.is_name:
             texts = [v for v in self.levels if not isinstance(as_label(v), Real)]
             if len(self.levels) > 6 and 0 < 4 * len(texts) < len(self.levels):
                 raise DataError(
@@ -180,23 +223,28 @@ class Factor:
 
     def _check_row_by_row(self, parts: dict[Any, Any], grid: Grid) -> None:
         """Refuse a term such as I(x - x.mean()), which changes with the rows that it is given."""
-        for rows in (slice(0, 1), slice(-1, None)):
+        n, rng = grid.size, np.random.default_rng(0)
+        half = min((n + 1) // 2, 100)
+        samples = [np.arange(half), np.arange(n - half, n), rng.integers(n, size=half + 3)]
+        evaluated = False
+        for rows in (np.array([0]), np.array([n - 1]), *samples):
             some = {name: values[rows] for name, values in grid.values.items()}
             try:
-                again = self._parts(self._evaluate(some, grid), 1)
+                again = self._parts(self._evaluate(some, grid), len(rows))
             except DataError:
                 continue  # then a prediction will fail aloud
-            for field, part in parts.items():
-                before, after = part[rows][0], again[field][0]
-                numbers = isinstance(before, float) and isinstance(after, float)
-                if not (np.isclose(before, after, 1e-9, 1e-12) if numbers else before == after):
-                    if pd.isna(before):
-                        return  # reported, with its place, as not finite
-                    raise DataError(
-                        f"{self.expression} depends on which rows it is given, so predictions "
-                        "would be wrong. Use center(), scale() or bins(), or put the values in a "
-                        "column."
-                    )
+            evaluated = True
+            if again.keys() != parts.keys() or not all(
+                _alike(parts[field][rows], again[field]) for field in parts
+            ):
+                break
+        else:
+            if evaluated:
+                return
+        raise DataError(
+            f"{self.expression} depends on which rows it is given, so predictions would be wrong. "
+            "Use center(), scale() or bins(), or put the values in a column."
+        )
 
     def _codes(self, values: Any, grid: Grid) -> Array:
         assert self.levels is not None
@@ -230,3 +278,12 @@ class Factor:
                 names = [pattern.format(name=self.expression, field=f) for f in coded.columns]
             self._codings[reduced] = matrix, names
         return self._codings[reduced]
+
+
+def _alike(before: Any, after: Any) -> bool:
+    """Compare two evaluations. A missing value is reported later, with its place."""
+    known = ~np.asarray(pd.isna(before))
+    before, after = np.asarray(before)[known], np.asarray(after)[known]
+    if before.dtype.kind == after.dtype.kind == "f":
+        return np.allclose(before, after, 1e-9, 1e-12)
+    return bool(np.all(before == after))

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smcjs._core.arrays import Array
+from smcjs._data.conditions import Condition
 from smcjs._data.covariates import Variable
 from smcjs._data.timeline import as_label
-from smcjs._design.factors import names_in
 from smcjs._design.strata import Strata
 from smcjs._errors import DataError, listing
 
@@ -22,7 +21,7 @@ Fix = float | Mapping[str, float] | None
 class Fixes:
     """The fixed values of one rate."""
 
-    def __init__(self, given: Any, argument: str) -> None:
+    def __init__(self, given: Any, argument: str, columns: Collection[str]) -> None:
         self._argument = argument
         if isinstance(given, Real):
             given = {"True": given}
@@ -39,8 +38,8 @@ class Fixes:
             if not isinstance(value, Real) or not 0 <= float(value) <= 1:
                 raise ValueError(f"{argument} must be between 0 and 1; got {value!r}.")
             self.values[condition] = float(value)
-        self._reads = {condition: names_in(condition, {}) for condition in self.values}
-        self.names = list(dict.fromkeys(n for names in self._reads.values() for n in names))
+        self.conditions = [Condition(text, argument, columns) for text in self.values]
+        self.names = list(dict.fromkeys(n for own in self.conditions for n in own.names))
 
     def __str__(self) -> str:
         parts = (f"{v:g}" + (f" where {c}" if c != "True" else "") for c, v in self.values.items())
@@ -59,43 +58,25 @@ class Fixes:
         A condition on variables that are not given holds nowhere.
         """
         fixed = np.full((1, 1), np.nan)
-        for condition, value in self.values.items():
-            if not set(self._reads[condition]) <= set(variables):
+        for condition in self.conditions:
+            if not set(condition.names) <= set(variables):
                 continue
-            grid = strata.grid({n: variables[n] for n in self._reads[condition]}, cells, shift)
-            holds = self._evaluate(condition, grid.values, grid.size)
+            grid = strata.grid({name: variables[name] for name in condition.names}, cells, shift)
+            holds, value = condition.holds(grid.values, grid.size), self.values[condition.text]
             if must_match and not holds.any():
                 seen = "; ".join(
                     f"{name} is {listing(sorted({as_label(v) for v in values[:1000]}, key=str))}"
                     for name, values in grid.values.items()
                 )
                 raise DataError(
-                    f"The condition {condition!r} of {self._argument} holds nowhere ({seen}). phi "
-                    "belongs to the occasion that starts its interval, and p to the recapture."
+                    f"The condition {condition.text!r} of {self._argument} holds nowhere ({seen}). "
+                    "phi belongs to the occasion that starts its interval, and p to the recapture."
                 )
             holds = grid.spread(holds)
             if (holds & cells & ~np.isnan(fixed) & (fixed != value)).any():
                 raise DataError(
-                    f"The condition {condition!r} of {self._argument} overlaps an earlier one "
-                    "with another value. Make the conditions exclude each other."
+                    f"The condition {condition.text!r} of {self._argument} overlaps an earlier "
+                    "one with another value. Make the conditions exclude each other."
                 )
             fixed = np.where(holds, value, fixed)
         return fixed
-
-    def _evaluate(self, condition: str, values: Mapping[str, Any], size: int) -> Array:
-        if condition == "True":
-            return np.ones(size, dtype=bool)
-        try:
-            holds = np.asarray(
-                pd.DataFrame(values, index=range(size)).eval(condition, engine="python")
-            )
-        except Exception as error:
-            raise DataError(
-                f"Cannot evaluate the condition {condition!r} of {self._argument}: {error}"
-            ) from error
-        if holds.dtype != bool or holds.shape != (size,):
-            raise DataError(
-                f"The condition {condition!r} of {self._argument} is not true or false. "
-                'Write a comparison, such as "time == 1984".'
-            )
-        return holds

@@ -8,38 +8,43 @@ from __future__ import annotations
 
 import keyword
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
-from itertools import pairwise, product
+from itertools import chain, combinations, product
 from typing import Any
 
 import formulaic
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
 from smcjs._core.arrays import Array
 from smcjs._core.design import Coded, Product
-from smcjs._data.covariates import Covariates, Variable
+from smcjs._data.covariates import Covariates, UnknownVariable, Variable
+from smcjs._data.expression import core, parse
 from smcjs._design.factors import MAX_COLUMNS, Factor
 from smcjs._design.strata import Strata
+from smcjs._design.terms import Terms, parse_terms
 from smcjs._errors import DataError
 
-Terms = tuple[tuple[str, ...], ...]  # each term's factors; the intercept has none
 Coding = tuple[tuple[str, bool], ...]  # a product of (factor, whether it is reduced)
-
-_RANDOM = "For a random effect, write (1|time) in its own brackets and use MixedCJS."
 
 
 class Formula:
     """The right-hand side of a formula. It learns its columns from the first strata it sees."""
 
-    def __init__(self, text: str, context: Mapping[str, Any]) -> None:
-        self.text = text.strip().removeprefix("~").strip()
-        self._terms, is_name = _parse(self.text)
-        self.factors = {name: Factor(name, bare, context) for name, bare in is_name}
+    def __init__(self, text: str, context: Mapping[str, Any], columns: Collection[str]) -> None:
+        """`columns` names the variables of the data."""
+        self.text = text
+        terms, is_name = parse_terms(text)
+        self.factors = {name: Factor(name, bare, context, columns) for name, bare in is_name}
+        self.offsets = [name for name, factor in self.factors.items() if factor.is_offset]
+        if any(len(term) > 1 and set(term) & set(self.offsets) for term in terms):
+            raise ValueError(
+                f"In {text!r}, an offset cannot interact. Add it as a term of its own."
+            )
+        self._terms = tuple(term for term in terms if not set(term) & set(self.offsets))
         self.names = list(dict.fromkeys(n for f in self.factors.values() for n in f.names))
         self.required = self.names  # in new data
         self.columns: list[str] = []
@@ -48,12 +53,26 @@ class Formula:
 
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
         """Look up the variables that the formula reads."""
-        return {name: covariates.variable(name) for name in self.names}
+        try:
+            return {name: covariates.variable(name) for name in self.names}
+        except UnknownVariable as error:
+            bare = {name for name, factor in self.factors.items() if factor.is_name}
+            unknown = next(name for name in self.names if not covariates.knows(name))
+            hint = f' If it is a value of your own, pass context={{"{unknown}": ...}}.'
+            raise UnknownVariable(f"{error}{hint * (unknown not in bare)}") from None
+
+    def null(self, columns: Collection[str]) -> Formula:
+        """Give the constant formula that keeps this one's offsets."""
+        context = {n: v for name in self.offsets for n, v in self.factors[name].context.items()}
+        return Formula(" + ".join(["1", *self.offsets]), context, columns)
 
     def products(
         self, variables: Mapping[str, Variable], strata: Strata, free: Array, shift: int
-    ) -> tuple[Product, ...]:
-        """Code the formula on the free cells. A term whose variables are not given is 0."""
+    ) -> tuple[tuple[Product, ...], tuple[Coded, ...]]:
+        """Code the terms, and the offsets, on the free cells.
+
+        A term whose variables are not given is 0.
+        """
         read = {}
         for name, factor in self.factors.items():
             if set(factor.names) <= set(variables):
@@ -69,11 +88,63 @@ class Formula:
                 for name, reduced in set(coding) - set(coded):
                     coded[name, reduced] = self.factors[name].code(*read[name], reduced)
                 products.append(Product(tuple(coded[key] for key in coding), offset))
-        return tuple(products)
+        offsets = (self.factors[name].code(*read[name], False) for name in self.offsets)
+        return tuple(products), tuple(offsets)
+
+    @property
+    def _spanning(self) -> frozenset[str]:
+        return frozenset(name for name, f in self.factors.items() if f.spans_intercept)
+
+    def cautions(self) -> Iterator[str]:
+        """Say where the formula may not mean what its author thinks."""
+        for factor in self.factors.values():
+            yield from factor.cautions
+        booleans = frozenset(name for name, factor in self.factors.items() if factor.boolean)
+        here, in_r = self._spanning, self._spanning | booleans
+        if booleans and _span(self._terms, here) != _span(self._terms, in_r):
+            yield (
+                f"In {self.text}, a condition counts as the number 0 or 1. R and patsy make it a "
+                "factor, which gives another model. To keep this one without the warning, write "
+                f'"{self._respelled(booleans, "I(1*({}))")}"; for theirs, write '
+                f'"{self._respelled(booleans, "C({})")}".'
+            )
+
+    def _respelled(self, booleans: Collection[str], pattern: str) -> str:
+        def spelled(name: str) -> str:
+            factor = self.factors[name]
+            written = quoted(name) if factor.is_name else name
+            if name not in booleans:
+                return written
+            plain = factor.is_name or "`" in factor.source
+            return pattern.format(written if plain else parse(name).text(core(name)))
+
+        terms = [":".join(map(spelled, term)) for term in self._terms if term]
+        return " + ".join(["0"] * (() not in self._terms) + terms + self.offsets)
+
+    def shared_names(self) -> list[str]:
+        """Name the variables that several columns depend on, the levels of one factor aside."""
+        uses: Counter[str] = Counter()
+        for factor in (self.factors[name] for term in self._terms for name in term):
+            curved = factor.levels is None and len(factor.columns(False)) > 1
+            uses.update(factor.names * (1 + curved))
+        return [name for name, count in uses.items() if count > 1]
+
+    def remedies(self) -> Iterator[str]:
+        """Say how to mend the confounding that the formula itself causes."""
+        for name, factor in self.factors.items():
+            if factor.sums_to_one and (() in self._terms or self._spanning):
+                yield (
+                    f"The columns of {name} add up to an intercept. For cr() and cc(), add "
+                    "constraints='center' inside the brackets; or start the formula with 0 +."
+                )
 
     def _learn(self) -> list[tuple[Coding, int]]:
-        spanning = frozenset(name for name, f in self.factors.items() if f.spans_intercept)
-        structure = zip(self._terms, _structure(self._terms, spanning), strict=True)
+        least = 0  # found before formulaic codes the terms, which is slow for a huge formula
+        for term in self._terms:
+            widths = (self.factors[n].columns(self.factors[n].spans_intercept) for n in term)
+            least += math.prod(map(len, widths))
+            _check_size(":".join(term), least)
+        structure = zip(self._terms, _structure(self._terms, self._spanning), strict=True)
         return [
             placed
             for term, codings in structure
@@ -85,11 +156,7 @@ class Formula:
         begin, placed = len(self.columns), []
         for coding in codings:
             parts = [self.factors[name].columns(reduced) for name, reduced in coding]
-            if (total := len(self.columns) + math.prod(map(len, parts))) > MAX_COLUMNS:
-                raise DataError(
-                    f"With the term {term}, the formula has {total:,} coefficients; the limit is "
-                    f"{MAX_COLUMNS:,}. Pool levels, or use a trend or a spline."
-                )
+            _check_size(term, total := len(self.columns) + math.prod(map(len, parts)))
             if total > len(self.columns):
                 placed.append((coding, len(self.columns)))
             self.columns += [":".join(n[::-1]) or "Intercept" for n in product(*parts[::-1])]
@@ -104,47 +171,30 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
-@lru_cache(maxsize=256)
-def _parse(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
-    """Give the terms, and for each factor whether it is a bare name."""
-    if text in ("", "."):
-        raise ValueError('The formula is empty. Write "1" for a constant.')
-    try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        hints = {
-            "|" in text: _RANDOM,
-            "Missing operator" in reason: "Put a name that has spaces in `backticks`.",
-            "as.factor" in text: "Write C(x) to make a factor.",
-        }
-        raise ValueError(
-            f"Cannot read the formula {text!r}: {reason} {hints.get(True, '')}".strip()
-        ) from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(
-            f"The formula {text!r} has several parts. Give one right-hand side, such as "
-            f'"sex + time". {_RANDOM}'
+def _check_size(term: str, total: int) -> None:
+    if total > MAX_COLUMNS:
+        raise DataError(
+            f"With the term {term}, the formula has {total:,} coefficients or more; the limit is "
+            f"{MAX_COLUMNS:,}. Pool levels, or use a trend or a spline."
         )
-    for before, token in pairwise(map(str, tokenize(text))):
-        if token in ("^", "**") and before != ")":
-            raise ValueError(f"In {text!r}, a power outside I() does nothing. Write I(x**2).")
-    terms = []
-    is_name: dict[str, bool] = {}
-    for term in parsed:
-        factors = [f for f in term.factors if f.expr != "1"]
-        if any(f.eval_method is ParsedFactor.EvalMethod.LITERAL for f in factors):
-            raise ValueError(f"The term {term} of {text!r} holds a constant. Wrap sums in I().")
-        is_name |= {f.expr: f.eval_method is ParsedFactor.EvalMethod.LOOKUP for f in factors}
-        terms.append(tuple(f.expr for f in factors))
-    if not terms:
-        raise ValueError(f'The formula {text!r} has no terms. Write "1" for a constant.')
-    return tuple(terms), tuple(is_name.items())
+
+
+def _span(terms: Terms, spanning: frozenset[str]) -> set[frozenset[str]]:
+    """List the products of reduced factors that the columns span; equal lists mean one model."""
+    span = set()
+    for coding in chain.from_iterable(_structure(terms, spanning)):
+        whole = [name for name, reduced in coding if name in spanning and not reduced]
+        always = frozenset(name for name, _ in coding if name not in whole)
+        for size in range(len(whole) + 1):
+            span |= {always.union(some) for some in combinations(whole, size)}
+    return span
 
 
 @lru_cache(maxsize=256)
 def _structure(terms: Terms, spanning: frozenset[str]) -> list[list[Coding]]:
     """Ask formulaic, on a stand-in frame, which factors of each term drop a level."""
+    if not terms:
+        return []
     names = list(dict.fromkeys(name for term in terms for name in term))
     frame = pd.DataFrame(
         {

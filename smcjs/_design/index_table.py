@@ -23,7 +23,7 @@ class IndexTable(Formula):
     """A parameter for each number in a table with a row a cohort or release, a column a time."""
 
     def __init__(self, table: Any, timeline: Timeline, rate: str) -> None:
-        super().__init__("0 + index", {})
+        super().__init__("0 + index", {}, ())
         self._rate = rate
         n = len(timeline) - 1
         frame = table if isinstance(table, pd.DataFrame) else _from_rows(table, timeline, rate)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,23 @@ from smcjs._data.covariates import Covariates, Variable
 from smcjs._data.timeline import positions
 from smcjs._design.fixing import Fixes
 from smcjs._design.formula import Formula
-from smcjs._design.strata import Strata, frame_variable
+from smcjs._design.strata import Grid, Strata, frame_variable
 from smcjs._errors import DataError, listing
 
 MOST_LISTED = 20  # an individual covariate with more values than this is continuous
+
+
+class Rows(NamedTuple):
+    """Some cells of a rate. A free cell has the linear predictor matrix @ params + offset."""
+
+    matrix: Array
+    offset: Array
+    fixed: Array  # the probability, or NaN in a free cell
+
+    @classmethod
+    def joined(cls, pieces: Iterable[Rows]) -> Rows:
+        """Stack pieces."""
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class RateSpec:
@@ -38,6 +51,7 @@ class RateSpec:
             shift,
         )
         self.names = list(dict.fromkeys([*formula.names, *fixes.names]))
+        self.cautions: list[str] = []  # found when the columns are settled
         self._kinds: dict[str, tuple[Any, bool]] | None = None  # (categories, factor) by variable
 
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
@@ -68,14 +82,31 @@ class RateSpec:
                     'nothing. Use "1", or fix fewer values.'
                 )
             return Design((), len(self.formula.columns), free, fixed)
-        if not (learning or self.formula.columns):
+        if not (learning or self.formula.columns or self.formula.offsets):
             raise DataError(f"Every {self.name} of the model is fixed, but not in these new data.")
-        products = self.formula.products(variables, strata, free, self.shift)
-        return Design(products, len(self.formula.columns), free, fixed)
+        products, offsets = self.formula.products(variables, strata, free, self.shift)
+        design = Design(products, len(self.formula.columns), free, fixed, offsets)
+        if learning:
+            self.cautions = [f"{self.name}: {text}" for text in self._cautions(variables, design)]
+        return design
 
-    def probabilities(self, design: Design, params: Array) -> Array:
-        """Give the probability in every cell of a design."""
-        return np.where(design.free, self.link.inverse(design.predictor(params)), design.fixed)
+    def _cautions(self, variables: Mapping[str, Variable], design: Design) -> Iterator[str]:
+        yield from self.formula.cautions()
+        for condition in self.fixes.conditions:
+            yield from condition.cautions(variables)
+        if not ("Intercept" in self.formula.terms or design.offsets) and design.misses_cells():
+            yield (
+                f"No coefficient of {self.formula.text} reaches some probabilities, so they are "
+                f"fixed at {float(self.link.inverse(np.array(0.0))):.4g}. To estimate them, "
+                "keep the intercept."
+            )
+
+    def probabilities(self, design: Design, params: Array, lengths: Array | None = None) -> Array:
+        """Give the probability in every cell of a design, over intervals of these lengths."""
+        free = self.link.inverse(design.predictor(params), lengths)
+        return np.where(
+            design.free, free, design.fixed if lengths is None else design.fixed**lengths
+        )
 
     def on_frame(self, frame: pd.DataFrame) -> Design:
         """Code the rate on new data, as one interval with a stratum a row."""
@@ -87,17 +118,31 @@ class RateSpec:
         variables = {name: self._like_fitted(frame, name) for name in self.names if name in frame}
         return self.design(variables, Strata.of_frame(frame))
 
-    def rows(self, frame: pd.DataFrame) -> Iterator[tuple[Array, Array]]:
-        """Yield, piece by piece, the design's rows for new data and their fixed values or NaN."""
+    def grid(self, frame: pd.DataFrame, names: Iterable[str]) -> Grid:
+        """Read some variables of new data."""
+        strata = Strata.of_frame(frame)
+        variables = {name: self._like_fitted(frame, name) for name in names}
+        return strata.grid(variables, strata.active, self.shift, gaps=True)
+
+    @property
+    def classed(self) -> list[str]:
+        """The variables whose values a factor or a condition sorts into classes."""
+        factors = self.formula.factors.values()
+        names = [n for f in factors if f.levels is not None or f.is_condition for n in f.names]
+        return [*names, *self.fixes.names]
+
+    def rows(self, frame: pd.DataFrame) -> Iterator[Rows]:
+        """Yield the design's rows for new data, piece by piece."""
         design = self.on_frame(frame)
         step = max(1, 2**21 // max(design.n_columns, 1))
         for strata in np.split(np.arange(len(frame)), range(step, len(frame), step)):
             block, fixed = design.dense(strata, 0), design.fixed_cells(strata, 0)
-            rows = np.zeros((len(strata), design.n_columns))
-            rows[:, block.columns] = block.flat
+            matrix = np.zeros((len(strata), design.n_columns))
+            matrix[:, block.columns] = block.flat
             fixed = np.full(len(strata), np.nan) if fixed is None else fixed[0]
-            rows[~np.isnan(fixed)] = 0
-            yield rows, fixed
+            matrix[~np.isnan(fixed)] = 0
+            offset = np.broadcast_to(design.offset(strata, 0), (1, len(strata)))[0]
+            yield Rows(matrix, np.where(np.isnan(fixed), offset, 0.0), fixed)
 
     def _like_fitted(self, frame: pd.DataFrame, name: str) -> Variable:
         """Read a column of new data with the type and levels that the variable had in the fit."""
@@ -129,11 +174,14 @@ class RateSpec:
         return [
             name
             for name, variable in variables.items()
-            if variable.individual
-            and name not in classed
-            and isinstance(variable.values, np.ndarray)
-            and _many(variable.values)
+            if name not in classed and _is_continuous(variable)
         ]
+
+
+def _is_continuous(variable: Variable) -> bool:
+    return (
+        variable.individual and isinstance(variable.values, np.ndarray) and _many(variable.values)
+    )
 
 
 def _many(values: Array) -> bool:
@@ -149,20 +197,51 @@ def distinct_cells(
     """List the variables' distinct values on some cells, with those in `held` at their mean."""
     if not cells.any():
         return pd.DataFrame(columns=list(variables))
-    grid = strata.grid({n: v for n, v in variables.items() if n not in held}, cells, shift)
+    # A value may be missing where the rate is fixed. The fit has checked the other cells.
+    listed = {name: variable for name, variable in variables.items() if name not in held}
+    grid = strata.grid(listed, cells, shift, gaps=True)
     _, example = combine((as_codes(values)[0] for values in grid.values.values()), grid.size)
     columns = {name: np.asarray(values[example]) for name, values in grid.values.items()}
     columns |= {n: tidy(c) for n, c in columns.items() if variables[n].factor and c.dtype == float}
     for name in held:
-        own = strata.grid({name: variables[name]}, cells, shift)
-        columns[name] = np.average(own.values[name], weights=own.weights())
-    return pd.DataFrame({name: columns[name] for name in variables}, index=range(len(example)))
+        own = strata.grid({name: variables[name]}, cells, shift, gaps=True)
+        values = own.values[name]
+        columns[name] = np.average(
+            np.nan_to_num(values), weights=own.weights(values) * (values == values)
+        )
+    frame = pd.DataFrame({name: columns[name] for name in variables}, index=range(len(example)))
+    frame.attrs["held"] = {name: float(columns[name]) for name in held}
+    if continuous := [name for name, variable in listed.items() if _is_continuous(variable)]:
+        frame.attrs["continuous"] = continuous
+    return frame
+
+
+def weighted_cells(
+    variables: Mapping[str, Variable], strata: Strata, weight: Array, shift: int
+) -> tuple[pd.DataFrame, Array]:
+    """List the variables' values on the cells that have weight, and the weight of each row."""
+    cells = weight > 0
+    grid = strata.grid(variables, cells, shift, gaps=True)
+    row = np.broadcast_to(grid.spread(np.arange(grid.size)), cells.shape)[cells]
+    columns = {name: np.asarray(values) for name, values in grid.values.items()}
+    return pd.DataFrame(columns, index=range(grid.size)), np.bincount(row, weight[cells], grid.size)
 
 
 def joint_cells(
-    rates: Sequence[RateSpec], each: Sequence[dict[str, Variable]], strata: Strata, cells: Array
+    rates: Sequence[RateSpec],
+    each: Sequence[dict[str, Variable]],
+    strata: Strata,
+    cells: Array,
+    also: Collection[str] = (),
+    most: int = 0,
 ) -> list[pd.DataFrame]:
-    """List the cells that any of several models tells apart: labelled, then as each reads them."""
+    """List the cells that any of several models tells apart: labelled, then as each reads them.
+
+    Continuous variables are held at their means, unless they are named in `also`. With `most`, no
+    more than so many strata are read.
+    """
+    if 0 < most < (n := cells.shape[1]):
+        cells = cells & (np.random.default_rng(0).permutation(n) < most)
     union: dict[str, Variable] = {}
     aliases = []
     for i, variables in enumerate(each):
@@ -170,6 +249,6 @@ def joint_cells(
         aliases.append({n if union.get(n, v) is v else f"{n}_{i}": n for n, v in variables.items()})
         union |= {alias: variables[name] for alias, name in aliases[-1].items()}
     listed = {n for r, v in zip(rates, each, strict=True) for n in set(v) - set(r.continuous(v))}
-    held = [name for name in union if name not in listed and union[name].individual]
+    held = [name for name in union if name not in {*listed, *also} and union[name].individual]
     frame = distinct_cells(union, held, strata, cells, rates[0].shift)
     return [frame, *(frame[list(alias)].rename(columns=alias) for alias in aliases)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Grid:
     """Some variables on the cells that need them, a row for each (interval, key)."""
 
     values: dict[str, Any]
-    weights: Callable[[], Array]  # the animals behind each row
+    weights: Callable[[Array], Array]  # how often each row counts in a mean of these values
     index: Array  # (intervals or 1, keys) -> row
     key: Array | None  # stratum -> key
     size: int
@@ -42,6 +43,7 @@ class Strata:
     row: Array  # of the covariates, for each stratum
     release: Array
     describe: Callable[[Any, Any, bool], str]  # (row, occasion, whether the row matters)
+    followed: Callable[[], Array]  # (intervals, strata): the animals marked and not yet lost
 
     @classmethod
     def of(
@@ -61,17 +63,26 @@ class Strata:
             used = records if len(parent) == len(records) else records.take(parent)
         columns = [key[used.row] for key in keys] + [used.first] * by_release
         stratum, example = combine(columns, len(used))
-        shape = (records.n_occasions, len(example))
+
+        def open_records(weight: Array) -> Array:
+            shape = (records.n_occasions, len(example))
+            opened = tally(shape, (used.first, stratum), weight)
+            return np.cumsum(opened - tally(shape, (used.horizon, stratum), weight), axis=0)[:-1]
+
         if len(example) == len(used):
-            interval = np.arange(shape[0] - 1)[:, None]
+            interval = np.arange(records.n_occasions - 1)[:, None]
             active = (used.first[example] <= interval) & (interval < used.horizon[example])
         else:
-            ones = np.ones(len(used))
-            open_ = tally(shape, (used.first, stratum), ones)
-            active = np.cumsum(open_ - tally(shape, (used.horizon, stratum), ones), axis=0)[:-1] > 0
-        animals = np.bincount(stratum, used.weight * (used.first == records.first[parent]))
-
-        strata = cls(active, animals, used.row[example], used.first[example], covariates.describe)
+            active = open_records(np.ones(len(used))) > 0
+        marked = used.weight * (used.first == records.first[parent])
+        strata = cls(
+            active,
+            np.bincount(stratum, marked),
+            used.row[example],
+            used.first[example],
+            covariates.describe,
+            partial(open_records, marked),
+        )
         return strata, used, stratum, parent
 
     @classmethod
@@ -82,7 +93,8 @@ class Strata:
         def describe(row: Any, occasion: Any, by_row: bool) -> str:
             return f"{place(frame, row)} of the new data"
 
-        return cls(np.ones((1, len(frame)), dtype=bool), np.ones(len(frame)), rows, rows, describe)
+        ones = np.ones((1, len(frame)))
+        return cls(ones > 0, ones[0], rows, rows, describe, lambda: ones)
 
     def key(self, variable: Variable) -> Array | None:
         """Give each stratum's key in the variable's table."""
@@ -91,8 +103,10 @@ class Strata:
             return self.release if key is None else key * variable.releases + self.release
         return key
 
-    def grid(self, variables: Mapping[str, Variable], cells: Array, shift: int) -> Grid:
-        """Read the variables on the marked cells, where none of them may be missing."""
+    def grid(
+        self, variables: Mapping[str, Variable], cells: Array, shift: int, *, gaps: bool = False
+    ) -> Grid:
+        """Read the variables on the marked cells, where none may be missing unless `gaps`."""
         keys = {name: self.key(variable) for name, variable in variables.items()}
         given = [key for key in keys.values() if key is not None]
         timed = any(variable.by_occasion for variable in variables.values())
@@ -119,15 +133,27 @@ class Strata:
             stratum = (wanted[t] & (True if key is None else key == k)).argmax()
             return self.describe(self.row[stratum], t + shift if timed else None, key is not None)
 
-        def weights() -> Array:
-            by_key = np.ones(1) if key is None else np.bincount(key, self.animals)
-            return np.broadcast_to(by_key, needed.shape)[needed]
+        def weights(read: Array) -> Array:
+            # What the values vary with decides, and not how they were stored.
+            interval, column = np.nonzero(needed)
+            individual = any(variable.individual for variable in variables.values())
+            if key is None or (timed and individual and _depends_only_on(interval, read)):
+                return 1 / np.bincount(interval)[interval]
+            if not timed or _depends_only_on(column, read):
+                return np.bincount(key, self.animals)[column] / np.bincount(column)[column]
+            return np.array([np.bincount(key, row) for row in self.followed() * cells])[needed]
 
         for name, read in values.items():
-            if (missing := np.asarray(pd.isna(read))).any():
+            if not gaps and (missing := np.asarray(pd.isna(read))).any():
                 at = where(int(missing.argmax()))
                 raise DataError(variables[name].if_missing.format(name=name, place=at))
         return Grid(values, weights, index, key, len(interval), where)
+
+
+def _depends_only_on(group: Array, values: Array) -> bool:
+    example = np.zeros(group.max() + 1, dtype=np.int64)
+    example[group] = np.arange(len(group))
+    return np.array_equal(values[example[group]], values)
 
 
 def frame_variable(column: pd.Series) -> Variable:

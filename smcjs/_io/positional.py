@@ -21,7 +21,7 @@ _GROUPS = "groups= is a number of count columns, or a dict such as {'sex': ['M',
 
 
 def group_labels(groups: Any) -> pd.DataFrame:
-    """Give a row for each count column. The first factor changes fastest, as in RMark."""
+    """Give a row for each count column. The first factor changes fastest."""
     if isinstance(groups, Integral) and not isinstance(groups, bool):
         if not 0 < int(groups) <= MAX_COLUMNS:
             raise DataError(f"groups must be from 1 to {MAX_COLUMNS:,}; got {groups}.")

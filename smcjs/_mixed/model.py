@@ -15,13 +15,16 @@ from smcjs._core.basis import Basis
 from smcjs._core.cjs_likelihood import CJSLikelihood
 from smcjs._core.laplace import Marginal
 from smcjs._core.optimise import Optimum, maximise
+from smcjs._core.search import is_small, is_sparse, restarted
 from smcjs._data.capture_data import CaptureData
 from smcjs._design.fixing import Fix
+from smcjs._design.terms import right_side
 from smcjs._mixed.posterior import Posterior
 from smcjs._mixed.results import MixedResults
 from smcjs._mixed.terms import MixedFormula, RandomTerm
-from smcjs._model.base import RateModel, unsupported
+from smcjs._model.base import RateModel, check_arguments, unsupported
 from smcjs._model.cjs import CJS, Data, as_capture_data
+from smcjs._model.optimisers import optimiser_options
 from smcjs._parallel import one_thread
 
 _MARGINAL = "the marginal likelihood is not a sum over animals; use loglike(params, random_sd)."
@@ -64,7 +67,7 @@ class MixedCJS(RateModel):
     """
 
     _title = "Mixed Cormack-Jolly-Seber"
-    _rebuilt = ("_likelihood", "_marginal")
+    _rebuilt = ("_whole", "_likelihood", "_marginal")
 
     def __init__(
         self,
@@ -78,7 +81,11 @@ class MixedCJS(RateModel):
         fix_p: Fix = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        formulas = [MixedFormula(str(text), dict(context or {})) for text in (phi, p)]
+        data = as_capture_data(data, {})
+        formulas = [
+            MixedFormula(right_side(text, name), context or {}, data.variables)
+            for name, text in (("phi", phi), ("p", p))
+        ]
         self._terms: list[tuple[str, RandomTerm]] = [
             (name, term)
             for name, f in zip(("phi", "p"), formulas, strict=True)
@@ -111,11 +118,19 @@ class MixedCJS(RateModel):
         fix_phi: Fix = None,
         fix_p: Fix = None,
         context: Mapping[str, Any] | None = None,
+        subset: Any = None,
         **data_options: Any,
     ) -> Self:
         """Make the model from two formulas; the arguments are those of `CJS.from_formula`."""
         options = {"phi_link": phi_link, "p_link": p_link, "fix_phi": fix_phi, "fix_p": fix_p}
-        return cls(as_capture_data(data, data_options), phi, p, context=context, **options)
+        check_arguments((phi, p), {})
+        return cls(
+            as_capture_data(data, {**data_options, "subset": subset}),
+            phi,
+            p,
+            context=context,
+            **options,
+        )
 
     @property
     def capture_data(self) -> CaptureData:
@@ -143,27 +158,48 @@ class MixedCJS(RateModel):
         """
         if random_sd is None or np.size(random_sd) != len(self.variance_names):
             raise ValueError(f"loglike needs random_sd: one for each of {self.variance_names}.")
+        if self._constraint is not None:
+            return self._with_constraint_removed().loglike(params, random_sd)
         return self._marginal.evaluate(np.append(self._internal(params), random_sd), 0).value
+
+    def _with_constraint_removed(self) -> Self:
+        other = copy.copy(self)
+        other._constraint = None
+        return other
 
     def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
         """Give the probabilities that these fixed effects imply with the random effects at 0."""
         return self._fixed.predict(params, exog, which)
 
-    def fit(self, maxiter: int = 200, *, disp: bool = False) -> MixedResults:
+    def fit(
+        self,
+        maxiter: int = 200,
+        *,
+        start_params: Any = None,
+        n_starts: int | None = None,
+        use_t: bool | None = None,
+        disp: bool = False,
+        **options: Any,
+    ) -> MixedResults:
         """Maximise the marginal likelihood, by Laplace's approximation on the exact Hessian.
 
         Parameters
         ----------
         maxiter : int
-        disp : bool
-            Print how the search ended.
+        start_params : array_like, optional
+            The fixed effects to start from.
+        n_starts : int, optional
+            As for `CJS.fit`; by default one, or four if the data are sparse.
+        use_t, disp, **options
+            As for `CJS.fit`. There is one method, and no sandwich covariance.
 
         Returns
         -------
         MixedResults
         """
+        optimiser_options(options, n_starts, passed_on=False)
         with one_thread():
-            results = MixedResults(self, self._optimum(maxiter))
+            results = MixedResults(self, self._optimum(maxiter, start_params, n_starts), use_t)
         results._announce(disp)
         return results
 
@@ -213,10 +249,28 @@ class MixedCJS(RateModel):
                 self, priors or {}, **settings, target_accept=target_accept, progress_bar=progress
             )
 
-    def _optimum(self, maxiter: int = 200) -> Optimum:
+    def _refit(self, start_params: Any = None, **options: Any) -> MixedResults:
+        return MixedResults(self, self._optimum(start_params=start_params), options.get("use_t"))
+
+    def _optimum(
+        self, maxiter: int = 200, start_params: Any = None, n_starts: int | None = None
+    ) -> Optimum:
         self.__dict__.pop("_marginal", None)  # forget the last mode, so that a fit is repeatable
         marginal, n = self._marginal, self._likelihood.size
-        found = maximise(marginal.evaluate, marginal.start, marginal.metric, maxiter, 1e-9)
+        start = np.append(self._first_point(start_params), marginal.start[n:])
+        found = maximise(marginal.evaluate, start, marginal.metric, maxiter, 1e-9)
+        if not found.converged and maxiter >= 100:
+            # On a boundary, the noise of the determinant's differences can promise gains for ever.
+            more = maximise(marginal.evaluate, found.z, marginal.metric, 20, 1e-9)
+            stalled = more.at.value - found.at.value < 1e-6 and self._likelihood.n_extreme(
+                more.z[:n]
+            )
+            found = more._replace(
+                converged=bool(more.converged or stalled), iterations=maxiter + 20
+            )
+        if n_starts is None:
+            n_starts = 4 if is_small(marginal.joint) and is_sparse(self._likelihood) else 1
+        found = restarted(marginal, found, n_starts - 1, n_starts - 1, maxiter)
         if not np.isfinite(found.at.value):
             raise ValueError(
                 "The random effects have no mode. Simplify the model, or use sample()."
@@ -236,6 +290,10 @@ class MixedCJS(RateModel):
             self._joint._likelihood,
             dict(zip(self._rates, self._likelihood.scales, strict=True)),
         )
+        if self._constraint is not None:
+            rows = np.zeros((len(self._constraint[0]), len(self._random)))
+            rows[:, ~self._random] = self._constraint[0]
+            joint = joint.constrained(rows, self._constraint[1])
         random = joint.basis.outward[self._random].argmax(axis=1)
         starts = np.cumsum([0, *(len(term.variances) for _, term in self._terms)])
         group = np.concatenate(
@@ -266,8 +324,30 @@ class MixedCJS(RateModel):
     def _predictor(self, which: str) -> Any:
         return self._joint._rates[which]
 
-    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
-        return self._fixed._joint_cells(which, models)
+    def _joint_cells(
+        self, which: str, models: Sequence[RateModel], listed: Sequence[str] = (), most: int = 0
+    ) -> list[pd.DataFrame]:
+        return self._fixed._joint_cells(which, models, listed, most)
+
+    def _known_alive(self, which: str) -> tuple[pd.DataFrame, Array]:
+        return self._joint._known_alive(which)
+
+    def _null(self) -> CJS:
+        return self._fixed._null()
+
+    def _source(self) -> tuple[object, Array]:
+        return self._fixed._source()
+
+    def _reads_as(self, other: Any, effects: Array) -> bool:
+        return self._fixed._reads_as(other, effects)
+
+    def _conditional(self, effects: Array) -> tuple[CJS, Array]:
+        params = np.zeros(len(effects))
+        params[~self._random], params[self._random] = np.split(effects, [self.nparams])
+        return self._joint, params
+
+    def _cautions(self) -> list[str]:
+        return self._fixed._cautions()
 
     def _fingerprint(self) -> Array:
         return self._fixed._fingerprint()
@@ -293,8 +373,13 @@ class MixedCJS(RateModel):
                 raise ValueError(
                     f"{smaller!r} is not nested in {self!r}. Compare them by AIC instead."
                 )
-        fixed = smaller._fixed if isinstance(smaller, MixedCJS) else smaller
-        self._fixed._check_contains(fixed, estimates)
+        fixed = smaller._fixed_part() if isinstance(smaller, MixedCJS) else smaller
+        self._fixed_part()._check_contains(fixed, estimates)
+
+    def _fixed_part(self) -> CJS:
+        if self._constraint is None:
+            return self._fixed
+        return self._fixed._with_constraint(*self._constraint)
 
     def _extra_variances(self, smaller: RateModel) -> bool:
         return len(self._terms) > len(getattr(smaller, "_terms", ()))

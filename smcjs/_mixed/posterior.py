@@ -15,7 +15,16 @@ from smcjs._core.geometry import CONFOUNDED, FIXED, OK
 from smcjs._core.likelihood import Value
 from smcjs._core.optimise import maximise
 from smcjs._core.posterior import LogPosterior
-from smcjs._errors import ConfoundingWarning, check_fraction, import_extra, listing, warn
+from smcjs._design.classes import Classes, classify
+from smcjs._design.rates import Rows
+from smcjs._errors import (
+    ConfoundingWarning,
+    DataWarning,
+    check_fraction,
+    import_extra,
+    listing,
+    warn,
+)
 from smcjs._mixed.priors import Priors
 from smcjs._model import plots
 from smcjs._model.base import as_frame
@@ -87,7 +96,12 @@ def _sample(model: MixedCJS, density: LogPosterior, settings: Mapping[str, Any])
         ),
     )
     # The density holds Python's lock, so chains in threads would only wait for each other.
-    return nutpie.sample(compiled, cores=1, save_warmup=False, **settings)
+    sampler = nutpie.sample(compiled, cores=1, save_warmup=False, blocking=False, **settings)
+    try:
+        return sampler.wait()
+    except BaseException:  # left to itself, nutpie answers Ctrl-C with a trace padded with NaN
+        sampler.cancel()
+        raise
 
 
 class Posterior:
@@ -119,6 +133,9 @@ class Posterior:
                 self._trace["posterior"][name] for name in ("params", "random_sd", "random_effects")
             )
         )
+        complete = len(self.params) == settings["chains"] * settings["draws"]
+        if not complete or self.params.isna().any(axis=None):
+            raise KeyboardInterrupt("Sampling stopped before all the draws were made.")
         self.n_divergent = int(self._trace["sample_stats"]["diverging"].sum())
         self._chains = settings["chains"]
         self._announce()
@@ -159,6 +176,8 @@ class Posterior:
 
     def _announce(self) -> None:
         mixing = self._mixing
+        for caution in self.model._cautions():
+            warn(caution, DataWarning)
         if self.n_divergent:
             message = f"{self.n_divergent} draws diverged, so the posterior may be biased."
             warn(f"{message} Raise target_accept.", ConvergenceWarning)
@@ -199,7 +218,7 @@ class Posterior:
         return table.join(self._mixing)
 
     def probabilities(
-        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05
+        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05, by_class: bool = False
     ) -> pd.DataFrame:
         """Give posterior medians, standard deviations and credible intervals of a rate.
 
@@ -207,14 +226,20 @@ class Posterior:
         """
         model = self.model
         rate = model._predictor(model._rate(which).name)
-        frame = model._cells(rate.name) if exog is None else as_frame(exog)
+        listed = rate.classed * by_class
+        labels = frame = model._cells(rate.name, listed) if exog is None else as_frame(exog)
+        if by_class:
+            labels, example, _ = classify(frame, [rate], [frame]).merged()
+            frame = frame.iloc[example]
         draws = pd.concat([self.params, self.random_effects], axis=1)[model._joint.exog_names]
         own = draws.to_numpy()[:, model._joint._parts[rate.name]]
-        rows, fixed = map(np.concatenate, zip(*rate.rows(frame), strict=True))
+        rows, offset, fixed = Rows.joined(rate.rows(frame))
         pieces = []
         for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // 500):
             values = np.where(
-                np.isnan(fixed[part]), rate.link.inverse(own @ rows[part].T), fixed[part]
+                np.isnan(fixed[part]),
+                rate.link.inverse(own @ rows[part].T + offset[part]),
+                fixed[part],
             )
             pieces.append([values.std(axis=0, ddof=1), *credible(values, alpha)])
         contrasts = np.zeros((len(rows), model.nparams))
@@ -222,10 +247,10 @@ class Posterior:
             :, : len(model._rates[rate.name].formula.columns)
         ]
         status = np.select(
-            [~np.isnan(fixed), self._unidentified(contrasts)], [FIXED, CONFOUNDED], OK
+            [~rows.any(axis=1), self._unidentified(contrasts)], [FIXED, CONFOUNDED], OK
         )
         se, median, lower, upper = np.where(status == CONFOUNDED, np.nan, np.hstack(pieces))
-        return estimate_table(frame, median, se, (lower, upper), status)
+        return estimate_table(labels, median, se, (lower, upper), status)
 
     def plot(
         self,
@@ -249,7 +274,14 @@ class Posterior:
         -------
         Axes
         """
-        return plots.estimates(self.probabilities(which, alpha=alpha), which, x, ax, truth)
+        rate = self.model._predictor(self.model._rate(which).name)
+        frame = self.model._cells(rate.name, rate.classed * (truth is None))
+        classes = classify(frame, [rate], [frame])
+        if truth is not None or (x in frame and x not in classes.labels):
+            classes = Classes.of_cells(frame)
+        table = self.probabilities(which, frame.iloc[classes.example], alpha=alpha)
+        truth = None if truth is None else np.broadcast_to(truth, len(frame))[classes.example]
+        return plots.estimates(classes, table, rate.name, x, ax, truth)
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.3f}".format)

@@ -29,6 +29,8 @@ class Priors:
                 f"{listing([*names, *variances, 'sd'], 40)}."
             )
         likelihood = model._likelihood
+        if model._constraint is not None:
+            raise ValueError("A constrained model cannot be sampled. Use narrow priors instead.")
         if likelihood.size < len(names):
             raise ValueError(
                 "Some fixed effects are copies or sums of others, so only their prior would "
@@ -37,7 +39,9 @@ class Priors:
         # Each direction of the linear predictor gets the same root mean square over the cells.
         spread = likelihood.gram(lambda chunk, i: np.ones(chunk.at_risk.shape))
         for i, part in enumerate(likelihood.parts):
-            spread[part, part] /= max(sum(chunk.free(i).sum() for chunk in likelihood.chunks()), 1)
+            spread[np.ix_(part, part)] /= max(
+                sum(chunk.free(i).sum() for chunk in likelihood.chunks()), 1
+            )
         outward, inward = likelihood.basis.outward, likelihood.basis.inward
         self.mean, self.precision = likelihood.level([0.5, 0.5]), spread / FIXED_SPREAD**2
         mean, cov = outward @ self.mean, outward @ np.linalg.solve(self.precision, outward.T)

@@ -19,6 +19,7 @@ from smcjs._data.capture_data import CaptureData
 from smcjs._errors import BoundaryWarning, ConfoundingWarning, check_choice, listing
 from smcjs._model import resampling
 from smcjs._model.base import unsupported
+from smcjs._model.groups import Groups
 from smcjs._model.results import RateResults
 from smcjs._model.summary import Block, number
 from smcjs._parallel import Seed, one_thread
@@ -47,7 +48,7 @@ class MixedResults(RateResults):
 
     model: MixedCJS
 
-    def __init__(self, model: MixedCJS, optimum: Optimum) -> None:
+    def __init__(self, model: MixedCJS, optimum: Optimum, use_t: bool | None = None) -> None:
         marginal, n = model._marginal, model._likelihood.size
         self._psi = psi = optimum.z
         if (mode := marginal.mode(psi)) is None:
@@ -64,7 +65,14 @@ class MixedResults(RateResults):
         follow = -spread @ spread.T @ information[n:, :n]
         profiled = information[:n, :n] + information[:n, n:] @ follow
         super().__init__(
-            model, optimum._replace(z=psi[:n], at=Value(mode.value, hessian=-profiled)), "laplace"
+            model,
+            optimum._replace(
+                z=psi[:n],
+                ties=tuple(tie[:n] for tie in optimum.ties),
+                at=Value(mode.value, hessian=-profiled),
+            ),
+            "laplace",
+            use_t=use_t,
         )
 
         flat = np.abs(vectors[:, values <= 1e-3]).max(axis=1, initial=0) > 0.01
@@ -190,7 +198,14 @@ class MixedResults(RateResults):
         params = np.zeros(len(model._random))
         params[~model._random] = self.params
         params[model._random] = rng.normal(0, member @ self._psi[-member.shape[1] :])
-        return resampling.simulate(model.capture_data, partial(model._joint._rates_of, params), rng)
+        rates_of, group = partial(model._joint._rates_of, params), Groups.of(model._fixed).of_row
+        return resampling.simulate(model.capture_data, group, rates_of, rng)
+
+    def _default_residuals(self) -> pd.DataFrame:
+        raise NotImplementedError(
+            "A mixed model has no fitted counts or residuals: its animals are not independent. "
+            "Use predict() for the rates, random_effects, or the residuals of a CJS fit."
+        )
 
     plot_surface = unsupported("plot_surface", "use plot_profile.")
     with_c_hat = unsupported("with_c_hat", "the random effects model the extra variation.")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smcjs._core.arrays import Array, combine
-from smcjs._core.design import Product
+from smcjs._core.design import Coded, Product
 from smcjs._data.columns import as_codes
 from smcjs._data.covariates import Variable
 from smcjs._data.timeline import as_label
@@ -20,7 +20,7 @@ from smcjs._design.strata import Grid, Strata
 from smcjs._design.transforms import Declared
 from smcjs._errors import DataError
 
-_NAME = r"(?:\w+|`[^`]+`)"
+_NAME = r"(?:[\w.]+|`[^`]+`)"
 _GROUPS = re.compile(rf"({_NAME}(?:\s*[:/]\s*{_NAME})*)(?:\s*,\s*by\s*=\s*({_NAME}))?")
 
 
@@ -29,7 +29,7 @@ class RandomTerm(Factor):
 
     def __init__(self, names: list[str], by: str | None) -> None:
         text = f"(1|{':'.join(names)}{f', by={by}' if by else ''})"
-        super().__init__(text, True, {})
+        super().__init__(text, True, {}, ())
         self.names, self.by = list(dict.fromkeys([*names, *([by] if by else [])])), by
         self.variances: list[str] = []  # their names
         self.variance = np.zeros(0, dtype=np.int64)  # of each effect
@@ -60,16 +60,16 @@ class RandomTerm(Factor):
 class MixedFormula(Formula):
     """A formula whose columns end with an indicator for each random effect."""
 
-    def __init__(self, text: str, context: Mapping[str, Any]) -> None:
+    def __init__(self, text: str, context: Mapping[str, Any], columns: Collection[str]) -> None:
         self.fixed_text, self.random = _split(text)
-        super().__init__(self.fixed_text, context)
-        self.text = text.strip().removeprefix("~").strip()
+        super().__init__(self.fixed_text, context, columns)
+        self.text = text
         self.factors |= {term.expression: term for term in self.random}
         self.names = list(dict.fromkeys([*self.names, *(n for t in self.random for n in t.names)]))
 
     def products(
         self, variables: Mapping[str, Variable], strata: Strata, free: Array, shift: int
-    ) -> tuple[Product, ...]:
+    ) -> tuple[tuple[Product, ...], tuple[Coded, ...]]:
         """Code the formula, once it is clear that no effect belongs to a single animal."""
         for term in self.random if self._codings is None else ():
             keys = [strata.key(v) for n in term.names if (v := variables[n]).individual]
@@ -103,7 +103,6 @@ class MixedFormula(Formula):
 def _split(text: str) -> tuple[str, list[RandomTerm]]:
     """Take the random terms out of a formula."""
     pieces, depth, quoted, begin = [], 0, False, 0
-    text = text.strip().removeprefix("~")
     for i, character in enumerate(text + "+"):
         quoted ^= character == "`"
         depth += 0 if quoted else (character in "([{") - (character in ")]}")

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
+from patsy import DesignInfo, PatsyError
 from statsmodels.base.model import GenericLikelihoodModel
 
 from smcjs._core.arrays import Array
 from smcjs._core.basis import Basis
 from smcjs._core.geometry import Structure
 from smcjs._core.likelihood import Likelihood, Value
-from smcjs._core.optimise import MAXITER, Callback, Optimum, best_optimum
+from smcjs._core.optimise import MAXITER, Callback, Optimum, climb
+from smcjs._core.search import best_optimum
+from smcjs._data.capture_data import CaptureData
 from smcjs._design.rates import RateSpec
-from smcjs._errors import DataError, check_choice
-from smcjs._model.optimisers import OTHER_METHODS, WhitenedModel
+from smcjs._errors import DataError, check_choice, listing
+from smcjs._model.optimisers import OTHER_METHODS, WhitenedModel, optimiser_options
 from smcjs._parallel import one_thread
 
 
@@ -32,14 +37,31 @@ def unsupported(name: str, reason: str) -> Callable[..., Any]:
     return refuse
 
 
+def check_arguments(formulas: Iterable[Any], options: Collection[str]) -> None:
+    """Explain the habits of statsmodels' `from_formula` that do not carry over."""
+    for given in formulas:
+        histories = isinstance(given, pd.DataFrame) and not all(map(is_numeric_dtype, given.dtypes))
+        if histories or isinstance(given, CaptureData | os.PathLike):
+            raise TypeError(
+                "The formulas come first, one for each rate, so name the data: "
+                'from_formula("sex", data=data).'
+            )
+    if "missing" in options:
+        raise TypeError(
+            "missing= is not available: models of different animals cannot be compared, so none is "
+            'dropped for you. Fill the gaps, or give every model subset="mass.notna()".'
+        )
+
+
 class RateModel(GenericLikelihoodModel):
     """A model with a linear predictor for each of its rates."""
 
     _title: str
-    _rebuilt: tuple[str, ...] = ("_likelihood",)  # left out of pickles
+    _rebuilt: tuple[str, ...] = ("_whole", "_likelihood")  # left out of pickles
     _holds_data: tuple[str, ...] = ()  # removed by remove_data
     _bases: Sequence[Basis] | None = None
     _has_data = True
+    _constraint: tuple[Array, Array] | None = None  # rows @ params = values
 
     def __init__(self, rates: Sequence[RateSpec], weights: Array, nobs: float) -> None:
         super().__init__(pd.Series(weights, name="capture history", copy=False))
@@ -58,8 +80,25 @@ class RateModel(GenericLikelihoodModel):
         """List the distinct values of a rate's variables; continuous ones only if `listed`."""
         raise NotImplementedError
 
-    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
-        """List the distinct cells of several models: a frame of labels, then one for each."""
+    def _joint_cells(
+        self, which: str, models: Sequence[RateModel], listed: Sequence[str] = (), most: int = 0
+    ) -> list[pd.DataFrame]:
+        """List the distinct cells of several models: a frame of labels, then one for each.
+
+        With `most`, a sample of about so many animals will do.
+        """
+        raise NotImplementedError
+
+    def _known_alive(self, which: str) -> tuple[pd.DataFrame, Array]:
+        """List a rate's cells, and count the animals known to be alive at the start of each."""
+        raise NotImplementedError
+
+    def _null(self) -> RateModel:
+        """Give the model with constant rates, and this one's links, offsets and fixed values."""
+        raise NotImplementedError
+
+    def _refit(self, start_params: Any = None, **options: Any) -> Any:
+        """Fit with the defaults and without warnings, as one of many fits."""
         raise NotImplementedError
 
     def _fingerprint(self) -> Array:
@@ -72,6 +111,10 @@ class RateModel(GenericLikelihoodModel):
     def _counts(self) -> list[tuple[str, str]]:
         """Give the lines of a summary that describe the data."""
         raise NotImplementedError
+
+    def _cautions(self) -> list[str]:
+        """Say where the model may not be the one that was meant."""
+        return [text for rate in self._rates.values() for text in rate.cautions]
 
     def _notes(self) -> list[str]:
         """Give what a reader of the summary should know about the data."""
@@ -95,48 +138,121 @@ class RateModel(GenericLikelihoodModel):
             raise ValueError(f"{smaller!r} is not nested in {self!r}. Compare them by AIC instead.")
         self._need_data()
         with one_thread():
-            params = smaller._likelihood.basis.outward @ smaller._likelihood.generic()
+            params = smaller._likelihood.basis.params(smaller._likelihood.generic())
             try:
                 likelihood, target = self._imitating(smaller, params)
-                here = self._loglike_of(smaller, estimates)
+                same = self._reads_as(smaller, estimates)
             except DataError as error:
                 raise ValueError(
                     f"Cannot tell whether {smaller!r} is nested in {self!r}. Fit both to one "
                     f"data object. ({error})"
                 ) from error
-            if not np.isclose(here, smaller.loglike(estimates), rtol=1e-9):
+            if not same:
                 raise ValueError(
                     f"{smaller!r} and {self!r} were fitted to different data: the covariates or "
                     "intervals differ. Fit both to one data object."
                 )
-            reached = best_optimum(likelihood).at.value
+            likelihood = self._constrained(likelihood)
+            reached = climb(likelihood, likelihood.start).at.value
+            if reached < target - 1e-5:
+                reached = best_optimum(likelihood).at.value
         if reached < target - 1e-5:
             raise ValueError(
                 f"{smaller!r} is not nested in {self!r}, so a likelihood-ratio test is not valid. "
                 "Compare them by AIC instead."
             )
 
+    def _reads_as(self, other: Any, effects: Array) -> bool:
+        """Tell whether another model has the same ln L on this one's data as on its own."""
+        return bool(np.isclose(self._loglike_of(other, effects), other.loglike(effects), 1e-9, 0))
+
+    def _source(self) -> tuple[object, Array]:
+        """Give the object that holds the variables, and the intervals."""
+        raise NotImplementedError
+
     def _extra_variances(self, smaller: RateModel) -> bool:
         """Tell whether a nested model puts a variance of this one on its boundary."""
         return False
 
-    def _by_observation(self, z: Array, order: int) -> Array:
+    def _by_observation(self, likelihood: Any, z: Array, order: int) -> Array:
         raise NotImplementedError
 
     def _scores_by_animal(self, z: Array) -> tuple[Array, Array]:
         """Give the weighted scores of independent units, and the weights."""
-        return self._by_observation(z, 1), self.endog
+        weights = self.freq_weights
+        return self._by_observation(self._likelihood, z, 1), weights
 
     def _clusters(self, groups: Any) -> Array:
         """Give the cluster of each unit."""
         raise NotImplementedError(f"{type(self).__name__} has no cluster-robust errors.")
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
+    def _whole(self) -> Likelihood:
+        """The likelihood without any constraint."""
         self._need_data()
         likelihood = self._build_likelihood()
         self._bases = likelihood.bases
         return likelihood
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return self._constrained(self._whole)
+
+    def _constrained(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood if self._constraint is None else likelihood.constrained(*self._constraint)
+
+    def _linear_constraints(self, hypothesis: Any) -> tuple[Array, Array]:
+        names = list(self.exog_names)
+        try:
+            parsed = DesignInfo(names).linear_constraint(hypothesis)
+        except (PatsyError, ValueError) as error:
+            raise ValueError(
+                f"Cannot read the hypothesis: {error}\nThe coefficients: {listing(names, 40)}."
+            ) from None
+        return parsed.coefs, parsed.constants[:, 0]
+
+    def _constraint_text(self) -> str:
+        assert self._constraint is not None
+        equations = []
+        for row, value in zip(*self._constraint, strict=True):
+            terms = (
+                f"{'+' if x > 0 else '-'} {f'{abs(x):g} ' * (abs(x) != 1)}{name}"
+                for x, name in zip(row.tolist(), self.exog_names, strict=True)
+                if x
+            )
+            equations.append(f"{' '.join(terms).removeprefix('+ ')} = {value:g}")
+        return "; ".join(equations)
+
+    def _with_constraint(self, rows: Array, values: Array) -> Self:
+        other = copy.copy(self)
+        other.__dict__.pop("_structure", None)
+        if self._constraint is not None:
+            rows, values = (
+                np.vstack([self._constraint[0], rows]),
+                np.append(self._constraint[1], values),
+            )
+        other._constraint = rows, values
+        return other
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = None, **fit_options: Any
+    ) -> Any:
+        """Fit under linear equality constraints on the coefficients.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            For example ``"phi.time[T.1982] = phi.time[T.1983]"``; any form that `t_test` takes.
+        start_params, **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        results
+            With every coefficient. One that the constraints determine is "fixed".
+        """
+        model = self._with_constraint(*self._linear_constraints(constraints))
+        return model.fit(start_params=start_params, **fit_options)
 
     @cached_property
     def _structure(self) -> Structure:
@@ -165,7 +281,7 @@ class RateModel(GenericLikelihoodModel):
 
     def __repr__(self) -> str:
         formulas = ", ".join(f"{name}={text!r}" for name, text in self.formulas.items())
-        return f"{type(self).__name__}({formulas})"
+        return f"{type(self).__name__}({formulas}{', constrained' * bool(self._constraint)})"
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -175,7 +291,13 @@ class RateModel(GenericLikelihoodModel):
     @property
     def start_params(self) -> Array:
         """The coefficients that `fit` starts from by default."""
-        return self._likelihood.basis.outward @ self._likelihood.start
+        return self._likelihood.basis.params(self._likelihood.start)
+
+    @property
+    def freq_weights(self) -> Array:
+        """The animals in each observation, which statsmodels' sandwich functions read."""
+        self._need_data()
+        return self.endog
 
     def _rate(self, which: str | None) -> RateSpec:
         which = next(iter(self._rates)) if which is None else which
@@ -196,12 +318,12 @@ class RateModel(GenericLikelihoodModel):
         return values
 
     def _internal(self, params: Any) -> Array:
-        return self._likelihood.basis.inward @ self._as_params(params)
+        return self._whole.basis.point(self._as_params(params))
 
     def _evaluate(self, params: Any, order: int) -> Value:
-        at = self._likelihood.evaluate(self._internal(params), order)
+        at = self._whole.evaluate(self._internal(params), order)
         if order and not np.isfinite(at.value):
-            size = self._likelihood.size
+            size = self._whole.size
             return Value(at.value, np.full(size, np.nan), np.full((size, size), np.nan))
         return at
 
@@ -215,28 +337,30 @@ class RateModel(GenericLikelihoodModel):
 
     def score(self, params: Any) -> Array:
         """Give the gradient of ln L."""
-        return self._evaluate(params, 1).gradient @ self._likelihood.basis.inward
+        return self._evaluate(params, 1).gradient @ self._whole.basis.inward
 
     def hessian(self, params: Any) -> Array:
         """Give the second derivatives of ln L."""
-        inward = self._likelihood.basis.inward
+        inward = self._whole.basis.inward
         return inward.T @ self._evaluate(params, 2).hessian @ inward
 
     def information(self, params: Any) -> Array:
         """Give the expected information, given the numbers released."""
-        inward = self._likelihood.basis.inward
-        return inward.T @ self._likelihood.information(self._internal(params)) @ inward
+        inward = self._whole.basis.inward
+        return inward.T @ self._whole.information(self._internal(params)) @ inward
 
     def loglikeobs(self, params: Any) -> Array:
         """Give each observation's ln L times its frequency, so that they sum to `loglike`.
 
         An observation is a history, a cell of a table, or a group of counts.
         """
-        return self._by_observation(self._internal(params), 0)
+        return self._by_observation(self._whole, self._internal(params), 0)
 
     def score_obs(self, params: Any) -> Array:
         """Give the gradient of each element of `loglikeobs`, as rows."""
-        return self._by_observation(self._internal(params), 1) @ self._likelihood.basis.inward
+        return (
+            self._by_observation(self._whole, self._internal(params), 1) @ self._whole.basis.inward
+        )
 
     def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
         """Give the probabilities that any coefficients imply, estimable or not.
@@ -266,26 +390,30 @@ class RateModel(GenericLikelihoodModel):
         method: str,
         maxiter: int | None,
         callback: Callback,
+        n_starts: int | None,
         options: Mapping[str, Any],
     ) -> Optimum:
         """Find the optimum by Newton's method or by one of statsmodels' optimisers."""
         check_choice("method", method, ("newton", *OTHER_METHODS))
         likelihood = self._likelihood
-        z = self._first_point(start_params)
-        report = self._reporter(callback)
-        if method == "newton" or not likelihood.size:
-            if options:
-                raise TypeError(f"fit() got unexpected arguments: {', '.join(options)}.")
-            return best_optimum(likelihood, z, MAXITER if maxiter is None else maxiter, report)
-        return WhitenedModel(likelihood, self.nobs, z).maximise(method, maxiter, report, options)
+        own = method == "newton" or not likelihood.size
+        options = optimiser_options(options, n_starts, passed_on=not own)
+        z, report = self._first_point(start_params), self._reporter(callback)
+        if own:
+            limit = MAXITER if maxiter is None else maxiter
+            return best_optimum(likelihood, z, limit, report, n_starts)
+        whitened = WhitenedModel(likelihood, self.nobs, z)
+        return whitened.maximise(method, maxiter, report, n_starts, options)
 
     def _reporter(self, callback: Callback) -> Callback:
-        outward = self._likelihood.basis.outward
-        return None if callback is None else lambda z: callback(outward @ z)
+        basis = self._likelihood.basis
+        return None if callback is None else lambda z: callback(basis.params(z))
 
     def _first_point(self, start_params: Any) -> Array:
-        z = self._likelihood.start if start_params is None else self._internal(start_params)
-        if not self._likelihood.allows(z):
+        likelihood = self._likelihood
+        if start_params is None:
+            return likelihood.start
+        if not likelihood.allows(z := likelihood.basis.point(self._as_params(start_params))):
             raise ValueError("start_params give probabilities outside 0 to 1. Leave them out.")
         return z
 

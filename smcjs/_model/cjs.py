@@ -17,18 +17,20 @@ from smcjs._core import kernel
 from smcjs._core.arrays import Array, combine
 from smcjs._core.cjs_likelihood import CJSLikelihood
 from smcjs._core.links import get_link
-from smcjs._core.optimise import best_optimum
 from smcjs._core.records import Records, releases, saturated_counts_loglike
+from smcjs._core.search import best_optimum
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.covariates import OWN
+from smcjs._data.editing import rows_of_frame
 from smcjs._design.binding import Binding, bind, stratify
 from smcjs._design.fixing import Fix, Fixes
 from smcjs._design.formula import Formula
 from smcjs._design.index_table import IndexTable, index_table
-from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
+from smcjs._design.rates import RateSpec, distinct_cells, joint_cells, weighted_cells
+from smcjs._design.terms import right_side
 from smcjs._errors import DataError, listing
-from smcjs._model.base import RateModel
+from smcjs._model.base import RateModel, check_arguments
 from smcjs._model.cjs_results import CJSResults
 from smcjs._model.groups import Groups
 from smcjs._parallel import one_thread
@@ -40,6 +42,12 @@ _MODEL_OPTIONS = ("phi", "p", "phi_link", "p_link", "fix_phi", "fix_p")
 
 def as_capture_data(data: Data | None, options: Mapping[str, Any]) -> CaptureData:
     """Take CaptureData, a frame of histories or a path; `options` go to whatever reads it."""
+    check_arguments((), options)
+    options = dict(options)
+    if (subset := options.pop("subset", None)) is not None:
+        if isinstance(data, pd.DataFrame) and np.ndim(subset):
+            return as_capture_data(rows_of_frame(data, subset), options)
+        return as_capture_data(data, options).subset(subset)
     for name in options:
         for close in difflib.get_close_matches(name.lower(), _MODEL_OPTIONS, 1, 0.65):
             raise TypeError(f"Unexpected argument {name}. Did you mean {close}?")
@@ -87,9 +95,10 @@ class CJS(RateModel):
     """
 
     _title = "Cormack-Jolly-Seber"
-    _rebuilt = ("_likelihood", "_binding")
+    _rebuilt = ("_whole", "_likelihood", "_binding")
     _holds_data = ("capture_data",)
     _likelihood: CJSLikelihood
+    _whole: CJSLikelihood
 
     def __init__(
         self,
@@ -111,10 +120,10 @@ class CJS(RateModel):
             [("phi", phi, phi_link, fix_phi), ("p", p, p_link, fix_p)]
         ):
             if isinstance(formula, str | int):
-                formula = Formula(str(formula), dict(context or {}))
+                formula = Formula(right_side(formula, name), context or {}, data.variables)
             elif not isinstance(formula, Formula):
                 formula = IndexTable(formula, data._covariates.timeline, name)
-            link, fixes = get_link(link, f"{name}_link"), Fixes(fix, f"fix_{name}")
+            link, fixes = get_link(link, f"{name}_link"), Fixes(fix, f"fix_{name}", data.variables)
             rates.append(RateSpec(name, formula, link, fixes, shift))
         tables = [rate.formula.numbers for rate in rates if isinstance(rate.formula, IndexTable)]
         if len(tables) == 2 and tables[0] & tables[1]:
@@ -136,6 +145,7 @@ class CJS(RateModel):
                 "Check that each animal has one history, with all its captures."
             )
         self._check_fixed_values()
+        self._check_reach()
         super().__init__(
             rates, self._sum_observations(data._records.weight), releases(totals).sum()
         )
@@ -152,6 +162,7 @@ class CJS(RateModel):
         fix_phi: Fix = None,
         fix_p: Fix = None,
         context: Mapping[str, Any] | None = None,
+        subset: Any = None,
         **data_options: Any,
     ) -> Self:
         """Make a model from a formula for survival and one for recapture.
@@ -159,12 +170,15 @@ class CJS(RateModel):
         Parameters
         ----------
         phi, p : str or table
-            For example ``"sex + time"``. Beside your own variables there are the factors
-            ``time``, ``age`` and ``cohort``, the numbers ``Time``, ``Age`` and ``Cohort``, and
-            ``trap``. ``bins(Age, [1, 3])`` makes age classes.
+            For example ``"sex + time"`` or ``"phi ~ sex + time"``. Beside your own variables there
+            are the factors ``time``, ``age`` and ``cohort``, the numbers ``Time``, ``Age`` and
+            ``Cohort``, and the indicators ``trap`` and ``first_interval``. ``bins(Age, [1, 3])``
+            makes age classes, and ``offset(x)`` is a term whose coefficient is 1.
         data : CaptureData, DataFrame or path
         phi_link, p_link, fix_phi, fix_p, context
             As for the class.
+        subset : str or array of bool, optional
+            The animals to keep: a condition such as ``"sex == 'F'"``, or a mask of the rows.
         **data_options
             Passed to `CaptureData.from_histories` with a frame, or to `smcjs.read` with a path.
 
@@ -172,10 +186,9 @@ class CJS(RateModel):
         -------
         CJS
         """
-        if isinstance(phi, CaptureData):
-            raise TypeError('The formulas come first: from_formula(phi="time", p="1", data=data).')
+        check_arguments((phi, p) if data is None or isinstance(data, str) else (), {})
         return cls(
-            as_capture_data(data, data_options),
+            as_capture_data(data, {**data_options, "subset": subset}),
             phi,
             p,
             phi_link=phi_link,
@@ -193,6 +206,8 @@ class CJS(RateModel):
         *,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        n_starts: int | None = None,
         callback: Callable[[Array], object] | None = None,
         disp: bool = False,
         **optimizer_options: Any,
@@ -205,19 +220,24 @@ class CJS(RateModel):
         method : str
             "newton" is trust-region Newton on the exact Hessian. statsmodels' "bfgs", "lbfgs",
             "nm", "powell", "cg", "ncg", "basinhopping" and "minimize" work too; Newton steps then
-            refine their result. A fit that ends on a boundary is restarted from seeded points.
+            refine their result.
         maxiter : int, optional
         cov_type : {"nonrobust", "HC0", "cluster"}
             The last two give sandwich errors, in which each animal counts once.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column's name or a label for each row of the data, and
             ``use_correction`` (default True), statsmodels' small-sample factor.
+        use_t : bool, optional
+            Refer Wald tests and intervals to t and F on `df_resid`, as in statsmodels.
+        n_starts : int, optional
+            The number of starts, all but the first at seeded random points; the best is kept. By
+            default there are further starts if the data are sparse or the fit ends on a boundary.
         callback : callable, optional
             Called with the coefficients after each iteration.
         disp : bool
             Print how the search ended.
         **optimizer_options
-            Passed to statsmodels' optimiser.
+            Passed to statsmodels' optimiser. ``full_output`` and ``skip_hessian`` change nothing.
 
         Returns
         -------
@@ -225,11 +245,13 @@ class CJS(RateModel):
 
         Warns
         -----
-        BoundaryWarning, ConfoundingWarning, ConvergenceWarning
+        BoundaryWarning, ConfoundingWarning, ConvergenceWarning, DataWarning
         """
         with one_thread():
-            optimum = self._maximise(start_params, method, maxiter, callback, optimizer_options)
-            results = CJSResults(self, optimum, method, cov_type, cov_kwds)
+            optimum = self._maximise(
+                start_params, method, maxiter, callback, n_starts, optimizer_options
+            )
+            results = CJSResults(self, optimum, method, cov_type, cov_kwds, use_t)
         results._announce(disp)
         return results
 
@@ -289,6 +311,18 @@ class CJS(RateModel):
             f"({covariates.place(self._binding.records.row[record])}). Change fix_phi or fix_p."
         )
 
+    def _check_reach(self) -> None:
+        """Refuse a link that cannot resolve survival as small as short intervals imply."""
+        scale, data = self._likelihood.scales[0], self.capture_data
+        if scale.link.logarithm is not None or scale.interval > 0.5 or not self._likelihood.size:
+            return
+        if (rough := CJS(data)._refit().params["phi.Intercept"]) < np.log(1e-6):
+            raise DataError(
+                f"Survival per unit of time is about 1e{rough / np.log(10):.0f}, which the "
+                f"{scale.link.name} link cannot reach. Give intervals in a smaller unit, or use "
+                "the logit link."
+            )
+
     def _on(self, data: CaptureData) -> Self:
         """Give the same model, with the same columns, for other records of these animals."""
         other = copy.copy(self)
@@ -298,18 +332,32 @@ class CJS(RateModel):
         other.endog = other._sum_observations(data._records.weight)
         return other
 
-    def _refit(self) -> CJSResults:
-        """Fit with the defaults and without warnings, as one of many fits."""
-        return CJSResults(self, best_optimum(self._likelihood), "newton")
+    def _refit(self, start_params: Any = None, **options: Any) -> CJSResults:
+        optimum = best_optimum(self._likelihood, self._first_point(start_params))
+        return CJSResults(self, optimum, "newton", **options)
+
+    def _null(self) -> CJS:
+        self._need_data()
+        data, (phi, p) = self.capture_data, self._rates.values()
+        return CJS(
+            data,
+            phi.formula.null(data.variables),
+            p.formula.null(data.variables),
+            phi_link=phi.link.name,
+            p_link=p.link.name,
+            fix_phi=phi.fixes.values,
+            fix_p=p.fixes.values,
+        )
 
     def _cell_rates(self, params: Array, binding: Binding) -> tuple[Array, Array]:
         """Give phi over each whole interval, and p, by (interval, stratum)."""
-        phi, p = (
-            rate.probabilities(design, params[self._parts[name]])
-            for (name, rate), design in zip(self._rates.items(), binding.designs, strict=True)
-        )
         intervals = self.capture_data._covariates.timeline.intervals
-        return phi if np.all(intervals == 1) else phi ** intervals[:, None], p
+        lengths = None if np.all(intervals == 1) else intervals[:, None]
+        (phi, p), designs = self._rates.values(), binding.designs
+        return (
+            phi.probabilities(designs[0], params[self._parts["phi"]], lengths),
+            p.probabilities(designs[1], params[self._parts["p"]]),
+        )
 
     def _rates_of(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
         """Give the stratum of each of some releases, and `_cell_rates` for those strata."""
@@ -330,20 +378,29 @@ class CJS(RateModel):
         held = [name for name in rate.continuous(variables) if name not in listed]
         return distinct_cells(variables, held, strata, cells, rate.shift)
 
-    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
+    def _known_alive(self, which: str) -> tuple[pd.DataFrame, Array]:
+        rate, binding = self._rates[which], self._binding
+        counts = binding.records.counts(binding.stratum, len(binding.strata.row))
+        weight = (counts.survived + counts.last) * binding.designs[rate.shift].free
+        return weighted_cells(binding.variables[rate.shift], binding.strata, weight, rate.shift)
+
+    def _joint_cells(
+        self, which: str, models: Sequence[RateModel], listed: Sequence[str] = (), most: int = 0
+    ) -> list[pd.DataFrame]:
         self._need_data()
         data, rates = self.capture_data, [model._predictor(which) for model in models]
         each = [rate.variables(data._covariates) for rate in rates]
         variables = [variable for own in each for variable in own.values()]
         strata, *_, unlooked = stratify(data._records, data._covariates, variables)
         looked = strata.active if unlooked is None or which == "phi" else strata.active & ~unlooked
-        return joint_cells(rates, each, strata, looked)
+        return joint_cells(rates, each, strata, looked, listed, most)
 
     def _fingerprint(self) -> Array:
         return np.ravel(self._likelihood.totals)
 
     def _saturated_loglike(self) -> float:
-        groups, records = Groups.of(self, individuals=True), self.capture_data._records
+        groups = Groups.of(self, self.capture_data._groups, individuals=True)
+        records = self.capture_data._records
         group = groups.of_row[records.row]
         if self.capture_data._kind == "counts":
             return saturated_counts_loglike(records.counts(group, len(groups.example)))
@@ -359,8 +416,35 @@ class CJS(RateModel):
             ("No. Recaptures:", f"{self._likelihood.totals.caught.sum():.10g}"),
         ]
 
+    def _without_recaptures(self) -> tuple[list[Any], list[Any]]:
+        """Find the occasions with a free p and no recapture: with markings, and without."""
+        looked = self._binding.designs[1].free.any(axis=1)
+        empty = 1 + np.flatnonzero(looked & (self._likelihood.totals.caught[:, 0] == 0))
+        if not len(empty):
+            return [], []
+        times, marked = self.capture_data.times, self.capture_data._marked()[:, 0] > 0
+        return [times[t] for t in empty if marked[t]], [times[t] for t in empty if not marked[t]]
+
+    def _cautions(self) -> list[str]:
+        cautions, covariates = super()._cautions(), self.capture_data._covariates
+        occasions = () if covariates.occasions is None else covariates.occasions.columns
+        reads = (set(self._rates["phi"].names) & set(occasions)) - {
+            "time",
+            *covariates.occasion_keys,
+        }
+        if reads and (skipped := covariates.skipped_occasions()):
+            cautions.append(skipped)
+        if empty := self._without_recaptures()[1]:
+            condition = f"time == {empty[0]!r}" if len(empty) == 1 else f"time in {empty[:20]!r}"
+            cautions.append(
+                f"Nothing was recaptured at {listing(empty, 6)}, and nothing marked, yet p is "
+                "estimated there. If nobody looked, that biases every estimate: keep the occasion "
+                f'in times=, and add fix_p={{"{condition}": 0}}.'
+            )
+        return cautions
+
     def _notes(self) -> list[str]:
-        data, totals, notes = self.capture_data, self._likelihood.totals, []
+        data, notes = self.capture_data, []
         if set(data.intervals) != {1}:
             notes.append("phi is survival per unit of time; an interval of length d has phi ** d.")
         used = [v for own in self._binding.variables for v in own.items() if v[1].individual]
@@ -369,11 +453,9 @@ class CJS(RateModel):
                 f"The deviance is from a saturated model that is split by {extra[0]} too. To "
                 "compare models, use the log-likelihood or AIC."
             )
-        looked = self._binding.designs[1].free.any(axis=1)
-        if len(empty := np.flatnonzero(looked & (totals.caught[:, 0] == 0))):
+        if empty := self._without_recaptures()[0]:
             notes.append(
-                f"Nothing was recaptured at {listing((data.times[t + 1] for t in empty), 6)}. "
-                "If nobody looked then, fix p at 0."
+                f"Nothing was recaptured at {listing(empty, 6)}. If nobody looked then, fix p at 0."
             )
         return notes
 
@@ -384,16 +466,18 @@ class CJS(RateModel):
         group, example = combine([self.capture_data._records.row], len(values))
         return np.eye(len(example))[group].T @ values
 
-    def _by_observation(self, z: Array, order: int) -> Array:
-        parts = self._likelihood.by_record(z, order)
+    def _by_observation(self, likelihood: CJSLikelihood, z: Array, order: int) -> Array:
+        parts = likelihood.by_record(z, order)
         whole = np.zeros((len(self.capture_data._records), *parts.shape[1:]))
         np.add.at(whole, self._binding.parent, parts)
         return self._sum_observations(whole)
 
-    def _scores_by_animal(self, z: Array) -> tuple[Array, Array]:
+    @property
+    def freq_weights(self) -> Array:
+        """The animals in each observation, which statsmodels' sandwich functions read."""
         self._need_data()
         self.capture_data._require("A sandwich covariance", "histories", "marray")
-        return self._by_observation(z, 1), self.capture_data._records.weight
+        return self.endog
 
     def _clusters(self, groups: Any) -> Array:
         data = self.capture_data
@@ -404,6 +488,16 @@ class CJS(RateModel):
         if len(labels) != n_rows or labels.iloc[rows].isna().any():
             raise DataError(f"groups needs a label for each of the {n_rows} rows of the data.")
         return as_codes(as_values(labels))[0][rows]
+
+    def _source(self) -> tuple[object, Array]:
+        return self.capture_data, self.capture_data._covariates.timeline.intervals
+
+    def _reads_as(self, other: Any, effects: Array) -> bool:
+        return super()._reads_as(*other._conditional(effects))
+
+    def _conditional(self, effects: Array) -> tuple[CJS, Array]:
+        """Give the CJS model in which any random effects are coefficients, and those."""
+        return self, effects
 
     def _loglike_of(self, other: CJS, params: Array) -> float:
         same = other.capture_data is self.capture_data

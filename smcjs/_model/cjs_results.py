@@ -12,6 +12,7 @@ from smcjs._data.capture_data import By, CaptureData
 from smcjs._errors import check_choice
 from smcjs._model import diagnostics, plots, resampling
 from smcjs._model.diagnostics import FitTest
+from smcjs._model.groups import Groups
 from smcjs._model.results import RateResults
 from smcjs._parallel import Seed
 
@@ -47,31 +48,35 @@ class CJSResults(RateResults):
         expected = diagnostics.expected_marray(self.model, params, cells, of_cell, len(labels))
         return self._data._marray_frame(expected, labels)
 
-    def expected_histories(self, *, unobserved: bool = False) -> pd.DataFrame:
+    def expected_histories(self, *, unobserved: bool = False, by: By = None) -> pd.DataFrame:
         """Give the probability and the expected count of each history.
 
         Parameters
         ----------
         unobserved : bool
             List also the histories that no animal had.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
 
         Returns
         -------
         DataFrame
-            The groups and the model's animal variables, ``cohort``, ``history``, ``observed``,
+            The model's animal variables and `by`, ``cohort``, ``history``, ``observed``,
             ``probability`` (given the first capture and any loss on capture) and ``expected``.
         """
         self.model._need_data()
-        return diagnostics.history_table(self.model, self.params.to_numpy(), unobserved)
+        return diagnostics.history_table(self.model, self.params.to_numpy(), by, unobserved)
 
-    def residuals(self, of: str | None = None) -> pd.DataFrame:
+    def residuals(self, of: str | None = None, *, by: By = None) -> pd.DataFrame:
         """Give Pearson and deviance residuals.
 
         Parameters
         ----------
         of : {"histories", "marray"}, optional
-            Of the observed histories, or of the cells of the m-array by group. By default
-            histories, if the data have them.
+            Of the observed histories, or of the cells of the m-array. By default histories, if the
+            data have them.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
 
         Returns
         -------
@@ -80,18 +85,30 @@ class CJSResults(RateResults):
         """
         check_choice("of", of, (None, "histories", "marray"))
         if (of or self._data._kind) == "histories":
-            return diagnostics.with_residuals(self.expected_histories())
+            return diagnostics.with_residuals(self.expected_histories(by=by))
         self.model._need_data()
-        table = diagnostics.marray_table(self.model, self.params.to_numpy())
+        table = diagnostics.marray_table(self.model, self.params.to_numpy(), by)
         return diagnostics.with_residuals(table)
 
-    def plot_residuals(self, of: str = "marray", *, kind: str = "deviance", ax: Any = None) -> Any:
+    def _default_residuals(self) -> pd.DataFrame:
+        if self._data._kind == "histories" and (individual := Groups.of(self.model).individual):
+            raise NotImplementedError(
+                f"With the individual covariate {individual[0]!r}, each history is a cell of its "
+                'own, and its residual says nothing of fit. Use residuals("marray").'
+            )
+        return self.residuals()
+
+    def plot_residuals(
+        self, of: str = "marray", *, by: By = None, kind: str = "deviance", ax: Any = None
+    ) -> Any:
         """Plot residuals against the expected counts.
 
         Parameters
         ----------
         of : {"marray", "histories"}
             Unobserved histories are not shown, so the residuals of rare ones are all positive.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
         kind : {"deviance", "pearson"}
         ax : matplotlib Axes, optional
 
@@ -100,14 +117,19 @@ class CJSResults(RateResults):
         Axes
         """
         check_choice("kind", kind, ("deviance", "pearson"))
-        return plots.residuals(self.residuals(of), kind, ax)
+        return plots.residuals(self.residuals(of, by=by), kind, ax)
 
-    def last_capture_test(self) -> FitTest:
+    def last_capture_test(self, *, by: By = None) -> FitTest:
         """Test the fit by cohort and last capture, as Clobert and Lebreton (1985) do.
 
         Neighbouring cells are joined until each expects at least 2 animals. The paper takes 1 df
         for each parameter, which rejects too often; here each takes the share of its information
         that the table holds.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
 
         Returns
         -------
@@ -115,12 +137,13 @@ class CJSResults(RateResults):
         """
         self.model._need_data()
         spread = self._geometry.basis.outward @ self._geometry.root
-        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), spread)
+        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), by, spread)
 
     def estimate_c_hat(
         self,
         method: str = "fletcher",
         *,
+        by: By = None,
         nrep: int = 200,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -134,8 +157,11 @@ class CJSResults(RateResults):
             Pearson's chi-square over its df, with or without Fletcher's correction for sparse
             data, is taken over all possible histories; with losses on capture, or without
             histories, over the m-array. "bootstrap" divides the deviance of the m-array, split by
-            group and by newly marked or not, by its mean over simulated data. It also serves
-            individual covariates.
+            newly marked or not, by its mean over simulated data. It also serves individual
+            covariates.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses. MARK splits by all the
+            groups of the file.
         nrep, seed, n_jobs, progress
             As in `bootstrap`.
 
@@ -148,14 +174,17 @@ class CJSResults(RateResults):
         self.model._need_data()
         params = self.params.to_numpy()
         if method == "bootstrap":
-            return resampling.bootstrap_c_hat(self.model, params, nrep, seed, n_jobs, progress)
-        return diagnostics.pearson_c_hat(self.model, params, self.n_estimable, method == "fletcher")
+            return resampling.bootstrap_c_hat(self.model, params, by, nrep, seed, n_jobs, progress)
+        return diagnostics.pearson_c_hat(
+            self.model, params, by, self.n_estimable, method == "fletcher"
+        )
 
     def simulate(self, seed: Seed = None) -> CaptureData:
         """Draw new data from the fitted model.
 
         Animals keep their covariates, first capture and dots. Recaptured ones are lost on capture
-        at the rate seen in their group on that occasion. An m-array keeps its numbers released.
+        at the rate seen on that occasion among those that the model treats alike. An m-array
+        keeps its numbers released.
 
         Parameters
         ----------
@@ -167,7 +196,8 @@ class CJSResults(RateResults):
             In the form of the fitted data.
         """
         rates_of = partial(self.model._rates_of, self.params.to_numpy())
-        return resampling.simulate(self._data, rates_of, np.random.default_rng(seed))
+        data, group = self._data, Groups.of(self.model).of_row
+        return resampling.simulate(data, group, rates_of, np.random.default_rng(seed))
 
     def bootstrap(
         self,

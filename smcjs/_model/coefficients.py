@@ -10,13 +10,21 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from patsy import DesignInfo, PatsyError
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from smcjs._core.arrays import Array, r_factor
-from smcjs._core.geometry import OK, STATUS, Geometry
+from smcjs._core import sandwich
+from smcjs._core.arrays import Array
+from smcjs._core.geometry import (
+    FIXED,
+    OK,
+    STATUS,
+    UNREPLICATED,
+    Geometry,
+    has_part,
+    orthogonal_combinations,
+)
 from smcjs._core.optimise import Optimum
 from smcjs._errors import ConfoundingWarning, check_choice, check_fraction, listing, warn
 from smcjs._model.base import RateModel, unsupported
@@ -36,12 +44,13 @@ class CoefficientResults(GenericLikelihoodModelResults):
         method: str,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> None:
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster"))
         likelihood, self._z = model._likelihood, optimum.z
-        self._geometry = Geometry.at(likelihood, optimum.z, -optimum.at.hessian, model._structure)
+        self._geometry = Geometry.at(likelihood, optimum, model._structure)
         self._scales = dict(zip(model._rates, likelihood.scales, strict=True))
-        params = pd.Series(likelihood.basis.outward @ optimum.z, model.exog_names, dtype=float)
+        params = pd.Series(likelihood.basis.params(optimum.z), model.exog_names, dtype=float)
         LikelihoodModelResults.__init__(self, model, params, cov_type="nonrobust")
         del self.normalized_cov_params
         self.llf = float(optimum.at.value)
@@ -53,34 +62,53 @@ class CoefficientResults(GenericLikelihoodModelResults):
         self.mle_settings = {"optimizer": method}
         self.c_hat: float = 1.0
         self.c_hat_df: float | None = None
-        self._status = self._geometry.status(np.eye(len(params)))
-        self._root = self._geometry.root  # of the covariance of z, before c-hat
+        self._peaks, self._use_t = optimum.peaks, bool(use_t)
+        self._cov_options = dict(cov_kwds or {})
+        self._robust: sandwich.Sandwich | None = None
         if cov_type != "nonrobust":
-            self._root = self._sandwich(cov_type, dict(cov_kwds or {}))
+            self._robust = self._sandwich(cov_type, dict(cov_kwds or {}))
             self.cov_type = cov_type
-            self.cov_kwds = {"description": f"Standard errors are sandwich estimates ({cov_type})."}
+            n = self._robust.n_clusters
+            how = cov_type if n is None else f"{cov_type}, {n} clusters"
+            self.cov_kwds = {"description": f"Standard errors are sandwich estimates ({how})."}
         elif cov_kwds:
             raise ValueError('cov_kwds needs cov_type="cluster".')
+        self._status = self._status_of(np.eye(len(params)))
 
-    def _sandwich(self, cov_type: str, options: dict[str, Any]) -> Array:
-        """Give a root of the sandwich. A row of w animals adds w s s', not (w s)(w s)'."""
+    def _sandwich(self, cov_type: str, options: dict[str, Any]) -> sandwich.Sandwich:
         scores, weight = self.model._scores_by_animal(self._z)
+        scores = scores @ self._geometry.root
+        known = ("groups", "use_correction") if cov_type == "cluster" else ()
+        if unknown := set(options) - set(known):
+            raise ValueError(f"cov_kwds has unknown keys for {cov_type}: {listing(unknown)}.")
+        if cov_type != "cluster":
+            return sandwich.by_animal(scores, weight)
+        if "groups" not in options:
+            raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
+        n_params = self.n_estimable if options.get("use_correction", True) else None
+        return sandwich.by_cluster(
+            scores, weight, self.model._clusters(options["groups"]), n_params
+        )
+
+    @property
+    def _root(self) -> Array:
+        """A root of the covariance of z, before c-hat."""
         root = self._geometry.root
-        rows = scores @ root
-        if cov_type == "cluster":
-            if "groups" not in options:
-                raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
-            rows = pd.DataFrame(rows).groupby(self.model._clusters(options.pop("groups"))).sum()
-            rows, n, g = rows.to_numpy(), weight.sum(), len(rows)
-            if g < 2:
-                raise ValueError("Cluster-robust errors need at least 2 groups.")
-            if options.pop("use_correction", True):
-                rows = rows * np.sqrt(g / (g - 1) * (n - 1) / (n - self.n_estimable))
-        else:
-            rows = rows / np.sqrt(np.where(weight > 0, weight, 1))[:, None]
-        if options:
-            raise ValueError(f"cov_kwds has unknown keys for {cov_type}: {listing(options)}.")
-        return root @ r_factor(rows).T
+        return root if self._robust is None else root @ self._robust.root
+
+    def _status_of(self, contrasts: Array, *, linear: bool = True) -> Array:
+        status = self._geometry.status(contrasts, linear=linear)
+        if self._robust is None:
+            return status
+        own = contrasts @ self._geometry.basis.outward @ self._geometry.root
+        return np.where(
+            (status == OK) & has_part(own, own @ self._robust.blind), UNREPLICATED, status
+        )
+
+    def _errors(self, contrasts: Array, status: Array) -> Array:
+        """Give standard errors: 0 for what is fixed, and NaN where there is none."""
+        se = np.linalg.norm(self._spread(contrasts), axis=1)
+        return np.select([status == OK, status == FIXED], [se, 0.0], np.nan)
 
     def _spread(self, contrasts: Array) -> Array:
         """Give S such that S S' is the covariance of the contrasts that are estimable."""
@@ -88,15 +116,15 @@ class CoefficientResults(GenericLikelihoodModelResults):
 
     def _covariance(self, left: Array, right: Array) -> Array:
         cov = self._spread(left) @ self._spread(right).T
-        cov[self._geometry.status(left) != OK] = np.nan
-        cov[:, self._geometry.status(right) != OK] = np.nan
+        cov[~np.isin(self._status_of(left), (OK, FIXED))] = np.nan
+        cov[:, ~np.isin(self._status_of(right), (OK, FIXED))] = np.nan
         return cov
 
     def _labelled(self, matrix: Array) -> pd.DataFrame:
         return pd.DataFrame(matrix, self.params.index, self.params.index)
 
     def _reference(self) -> Any:
-        return stats.t(self.c_hat_df) if self.use_t else stats.norm
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
 
     def _quantile(self, alpha: float) -> float:
         check_fraction("alpha", alpha)
@@ -104,8 +132,8 @@ class CoefficientResults(GenericLikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests use t and F, as they do when c-hat has degrees of freedom."""
-        return self.c_hat_df is not None
+        """Whether tests use t and F, as they do if asked or if c-hat has degrees of freedom."""
+        return self._use_t or self.c_hat_df is not None
 
     @property
     def df_resid_inference(self) -> float:
@@ -119,7 +147,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
 
     @property
     def status(self) -> pd.Series:
-        """For each coefficient: "ok", "boundary" or "confounded"."""
+        """For each coefficient: its status, as in `probabilities`."""
         return pd.Series(STATUS[self._status], self.params.index)
 
     @cached_property
@@ -130,13 +158,12 @@ class CoefficientResults(GenericLikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a coefficient that is confounded or on a boundary."""
-        se = np.linalg.norm(self._spread(np.eye(len(self.params))), axis=1)
-        return pd.Series(np.where(self._status == OK, se, np.nan), self.params.index)
+        return pd.Series(self._errors(np.eye(len(self.params)), self._status), self.params.index)
 
     @cached_property
     def tvalues(self) -> pd.Series:
         """Coefficients over their standard errors."""
-        return self.params / self.bse
+        return self.params / self.bse.where(self._status == OK)
 
     @cached_property
     def pvalues(self) -> pd.Series:
@@ -189,22 +216,21 @@ class CoefficientResults(GenericLikelihoodModelResults):
         """Each observation's score at the estimates, times its frequency."""
         return self.model.score_obs(self.params)
 
-    def _with_root(self, root: Array) -> Array:
+    def _covariance_with(self, robust: sandwich.Sandwich) -> Array:
         other = self._copy()
-        other._root, other.scale = root, 1.0
+        other._robust, other.scale = robust, 1.0
         return other.cov_params().to_numpy()
 
     @property
     def covjhj(self) -> Array:
         """The sandwich covariance, as ``cov_type="HC0"`` gives it."""
-        return self._with_root(self._sandwich("HC0", {}))
+        return self._covariance_with(self._sandwich("HC0", {}))
 
     @property
     def covjac(self) -> Array:
         """The covariance from the outer product of the animals' scores."""
-        root = self._geometry.root
-        meat = np.linalg.lstsq(root, self._sandwich("HC0", {}))[0]
-        return self._with_root(root @ np.linalg.pinv(meat).T)
+        meat = self._sandwich("HC0", {})
+        return self._covariance_with(meat._replace(root=np.linalg.pinv(meat.root).T))
 
     @property
     def bsejhj(self) -> Array:
@@ -300,14 +326,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
         return cov.reshape(left.shape[:-1] + right.shape[:-1])[()]
 
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
-        names = list(self.params.index)
-        try:
-            parsed = DesignInfo(names).linear_constraint(hypothesis)
-        except (PatsyError, ValueError) as error:
-            raise ValueError(
-                f"Cannot read the hypothesis: {error}\nThe coefficients: {listing(names, 40)}."
-            ) from None
-        return parsed.coefs, parsed.constants[:, 0]
+        return self.model._linear_constraints(hypothesis)
 
     def t_test(
         self, r_matrix: Any, cov_p: None = None, use_t: bool | None = None
@@ -330,9 +349,10 @@ class CoefficientResults(GenericLikelihoodModelResults):
         """
         _no_own_covariance(cov_p)
         rows, values = self._constraints(r_matrix)
-        bad = self._geometry.status(rows) != OK
-        if bad.any():
-            warn("A contrast that is confounded or on a boundary has no test.", ConfoundingWarning)
+        status = self._status_of(rows)
+        if (bad := status != OK).any():
+            flags = " or ".join(STATUS[np.unique(status[bad])]).replace("boundary", "on a boundary")
+            warn(f"A contrast that is {flags} has no test.", ConfoundingWarning)
         effect = np.where(bad, np.nan, rows @ self.params.to_numpy())
         sd = np.where(bad, np.nan, np.linalg.norm(self._spread(rows), axis=1))
         statistic, df = (effect - values) / sd, self.df_resid_inference
@@ -345,6 +365,9 @@ class CoefficientResults(GenericLikelihoodModelResults):
     def _wald(self, rows: Array, values: Array) -> tuple[float, int, int]:
         """Test what can be tested: the chi-square, its df, and the df that had to be left out."""
         mix = self._geometry.testable(rows)
+        if self._robust is not None and len(mix):
+            own = mix @ rows @ self._geometry.basis.outward @ self._geometry.root
+            mix = orthogonal_combinations(own, own @ self._robust.blind) @ mix
         spread = self._spread(mix @ rows)
         scaled = rows / self._geometry.basis.scale
         asked = np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1, keepdims=True))
@@ -388,9 +411,9 @@ class CoefficientResults(GenericLikelihoodModelResults):
         statistic, df, untested = self._wald(*self._constraints(r_matrix))
         if untested:
             raise ValueError(
-                "The hypothesis involves estimates that are confounded or on a boundary, so it "
-                "has no Wald test. Use compare_lr_test, or wald_test_terms for the part that can "
-                "be tested."
+                "The hypothesis involves estimates that are confounded or on a boundary, fixed, or "
+                "beyond what the clusters can judge, so it has no Wald test. Use compare_lr_test, "
+                "or wald_test_terms for the part that can be tested."
             )
         if self.use_t if use_f is None else use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
@@ -441,8 +464,8 @@ class CoefficientResults(GenericLikelihoodModelResults):
         df = table["df_constraint"].where(table["df_constraint"] > 0)
         if self.use_t:
             table["statistic"] /= df
-            table.insert(2, "df_denom", self.c_hat_df)
-        reference = stats.f(df, self.c_hat_df) if self.use_t else stats.chi2(df)
+            table.insert(2, "df_denom", self.df_resid_inference)
+        reference = stats.f(df, self.df_resid_inference) if self.use_t else stats.chi2(df)
         table.insert(1, "pvalue", reference.sf(table["statistic"]))
         return _TermTests(None, "F" if self.use_t else "chi2", None, table=table)
 

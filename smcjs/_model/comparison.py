@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from smcjs._core.geometry import CONFOUNDED
-from smcjs._errors import check_choice
+from smcjs._core.geometry import CONFOUNDED, FIXED
+from smcjs._data.covariates import UnknownVariable
+from smcjs._errors import DataError, DataWarning, check_choice, warn
 from smcjs._parallel import one_thread
 
 if TYPE_CHECKING:
@@ -29,6 +30,38 @@ def check_same_data(results: Sequence[RateResults]) -> None:
                 f"{results[0].model!r} and {other.model!r} were fitted to different data, so "
                 "their likelihoods cannot be compared. Fit both to the same animals."
             )
+
+
+def common_data(results: Sequence[RateResults]) -> RateResults | None:
+    """Refuse results whose variables or intervals differ in meaning.
+
+    Give one whose data have the variables of all, if there is one.
+    """
+    held = [own for own in results if own.model._has_data]
+    if len(held) < len(results) > 1:
+        warn(
+            "remove_data() took the data of some models away, so it cannot be checked that their "
+            "variables and intervals mean the same.",
+            DataWarning,
+        )
+    complete = []
+    for host in {id(own.model._source()[0]): own for own in held}.values():
+        (source, intervals), knows_all = host.model._source(), True
+        for other in (own for own in held if own.model._source()[0] is not source):
+            same = np.allclose(intervals, other.model._source()[1], 1e-9, 0)
+            try:
+                same = same and host.model._reads_as(other.model, other._effects)
+            except UnknownVariable:
+                knows_all = False
+            except DataError:
+                same = False
+            if not same:
+                raise ValueError(
+                    f"{other.model!r} and {host.model!r} were fitted to different data: the "
+                    "covariates or intervals differ. Fit both to one data object."
+                )
+        complete += [host] * knows_all
+    return complete[0] if complete else None
 
 
 def deviance_drop(larger: RateResults, smaller: RateResults) -> tuple[float, int]:
@@ -78,10 +111,12 @@ def lr_test(
             )
         contrast = extra[0]
     rows, values = larger._constraints(contrast)
-    if len(rows) != 1 or larger._geometry.status(rows)[0] == CONFOUNDED:
+    if len(rows) != 1 or larger._geometry.status(rows)[0] in (CONFOUNDED, FIXED):
         raise ValueError("contrast must be one function of the coefficients that is estimable.")
     with one_thread():
-        at_null = larger._profile(rows[0]).drop(float(values[0]))
+        at_null = larger._profile(rows[0]).checked_drop(
+            float(values[0] - rows[0] @ larger._geometry.basis.origin)
+        )
     if abs(at_null - drop) > 1e-3 * (1 + drop):
         raise ValueError(
             f"The restricted model is not the one in which {contrast} is {values[0]:g}, so that "

@@ -15,9 +15,9 @@ from smcjs._core.arrays import Array, combine, tally, tidy
 from smcjs._core.contingency import LEAST_EXPECTED
 from smcjs._core.records import Records, releases
 from smcjs._core.simulate import flow, rows_of
-from smcjs._data.capture_data import CaptureData
+from smcjs._data.capture_data import By, CaptureData
 from smcjs._data.columns import beside
-from smcjs._errors import DataError
+from smcjs._errors import DataError, listing
 from smcjs._model.groups import Groups
 
 if TYPE_CHECKING:
@@ -80,11 +80,11 @@ def expected_marray(
     return table
 
 
-def marray_table(model: CJS, params: Array) -> pd.DataFrame:
+def marray_table(model: CJS, params: Array, by: By) -> pd.DataFrame:
     """List the cells of the m-array that are possible, observed and expected."""
     data = model.capture_data
     data._require("Comparing an m-array", "histories", "marray")
-    group, _, labels, _ = Groups.of(model)
+    group, _, labels, _ = Groups.of(model, by)
     cells, _ = data._records.by_release()
     observed = data._records.marray(group[data._records.row], len(labels))
     expected = expected_marray(model, params, cells, group[cells.row], len(labels))
@@ -99,13 +99,13 @@ def marray_table(model: CJS, params: Array) -> pd.DataFrame:
     )
 
 
-def history_table(model: CJS, params: Array, unobserved: bool) -> pd.DataFrame:
+def history_table(model: CJS, params: Array, by: By, unobserved: bool) -> pd.DataFrame:
     """List histories with their observed count, probability and expected count."""
     data = model.capture_data
     data._require("Comparing histories", "histories")
     records, covariates = data._records, data._covariates
     assert records.captures is not None
-    of_row, example, labels, _ = Groups.of(model, cohorts=True, individuals=True)
+    of_row, example, labels, _ = Groups.of(model, by, cohorts=True, individuals=True)
     cohort = of_row[records.row]
     size = np.bincount(cohort, records.weight)
     captures, lost, weight, of = records.captures, records.lost, records.weight, cohort
@@ -175,18 +175,19 @@ def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def pearson_c_hat(model: CJS, params: Array, n_estimable: int, fletcher: bool) -> FitTest:
+def pearson_c_hat(model: CJS, params: Array, by: By, n_estimable: int, fletcher: bool) -> FitTest:
     """Estimate c-hat over all possible histories, or over the m-array if those are not known."""
     data, records = model.capture_data, model.capture_data._records
-    groups = Groups.of(model)
+    groups = Groups.of(model, by)
     if groups.individual:
         raise DataError(
             f"With the individual covariate {groups.individual[0]!r} few animals are alike, so "
             'Pearson\'s statistic says nothing. Use method="bootstrap".'
         )
     if data._kind == "histories" and not records.lost.any():
-        table, basis = history_table(model, params, False), "histories"
-        example = Groups.of(model, cohorts=True).example
+        cohorts = Groups.of(model, by, cohorts=True)
+        table, basis = history_table(model, params, by, False), f"histories, {cohorts.split}"
+        example = cohorts.example
         starts = (records.first[example], records.row[example], np.ones(len(example)))
         rates_of, k = partial(model._rates_of, params), data.n_occasions
         # A history ends by never being seen again, or with a capture on the last occasion.
@@ -194,7 +195,7 @@ def pearson_c_hat(model: CJS, params: Array, n_estimable: int, fletcher: bool) -
         n_cells = sum(cells[:, [0, -1]].sum() for _, _, cells in ends) + (starts[0] == k - 1).sum()
         n_totals, total = len(example), records.weight.sum()
     else:
-        table, basis = marray_table(model, params), "the m-array"
+        table, basis = marray_table(model, params, by), f"the m-array, {groups.split}"
         n_cells, total = len(table), table["observed"].sum()
         counts = records.counts(groups.of_row[records.row], len(groups.example))
         n_totals = int(np.count_nonzero(releases(counts)))
@@ -228,7 +229,7 @@ def loss_rates(data: CaptureData, group: Array, n_groups: int) -> Array:
     return np.clip(np.round(rates, 12), 0, 1)
 
 
-def last_capture_test(model: CJS, params: Array, spread: Array) -> FitTest:
+def last_capture_test(model: CJS, params: Array, by: By, spread: Array) -> FitTest:
     """Compare each cohort's animals by last capture; spread @ spread.T is the covariance."""
     data = model.capture_data
     records, cohort, k = data._records, data._covariates.cohort, data.n_occasions
@@ -237,7 +238,7 @@ def last_capture_test(model: CJS, params: Array, spread: Array) -> FitTest:
             "The test by last capture needs cohorts, and these data pool them. Use histories, or "
             "give a table for each cohort."
         )
-    group, _, labels, _ = Groups.of(model, cohorts=True)
+    group, _, labels, _ = Groups.of(model, by, cohorts=True)
     losses = loss_rates(data, group, len(labels))
     counts = records.counts(group[records.row], len(labels))
     observed = np.vstack([counts.last, counts.caught[-1:]])
@@ -261,7 +262,9 @@ def last_capture_test(model: CJS, params: Array, spread: Array) -> FitTest:
 
     seen, expected = pooled(observed.T), pooled(fitted)
     # Last captures hold only part of the information on a parameter, so it costs under 1 df.
-    slopes = ((pooled(expect(params + 1e-5 * move)) - expected) / 1e-5 for move in spread.T)
+    slopes = (
+        pooled(expect(params + move) - expect(params - move)) / 2e-3 for move in 1e-3 * spread.T
+    )
     spent = sum((slope**2 / expected).sum() for slope in slopes)
     df = round(float(len(runs) - fitted.any(axis=1).sum() - spent), 2)
     table = beside(
@@ -272,7 +275,8 @@ def last_capture_test(model: CJS, params: Array, spread: Array) -> FitTest:
         expected=expected,
     )
     statistic = ((seen - expected) ** 2 / expected).sum()
-    return FitTest._chi_square("Test by cohort and last capture", statistic, df, table)
+    split = listing([name for name in labels if name != "cohort"] + ["cohort and last capture"])
+    return FitTest._chi_square(f"Test by {split}", statistic, df, table)
 
 
 def _runs(expected: Array) -> list[list[int]]:

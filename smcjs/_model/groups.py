@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from smcjs._core.arrays import Array, combine
+from smcjs._data.capture_data import By
 from smcjs._data.covariates import OWN
+from smcjs._errors import listing
 
 if TYPE_CHECKING:
     from smcjs._model.cjs import CJS
 
 
 class Groups(NamedTuple):
-    """The data's own groups, split by whatever else the model tells apart."""
+    """The animals that a model tells apart, split further as the user asks."""
 
     of_row: Array  # the group of each row of covariates
     example: Array  # a record of each group
@@ -23,11 +25,16 @@ class Groups(NamedTuple):
     individual: list[str]  # the variables that set nearly every animal apart
 
     @classmethod
-    def of(cls, model: CJS, *, cohorts: bool = False, individuals: bool = False) -> Groups:
+    def of(
+        cls, model: CJS, by: By = None, *, cohorts: bool = False, individuals: bool = False
+    ) -> Groups:
         """Split by cohort, and by individual covariates, only if asked or the data are so split."""
         data = model.capture_data
         covariates, rows = data._covariates, data._records.row
-        keys, individual = [data._grouping(data._groups)[0]], []
+        asked = [by] if isinstance(by, str) else list(by or [])
+        if covariates.newly_marked is not None:  # part of the m-array's form, as its cohorts are
+            asked.append("newly_marked")
+        keys, individual = [data._grouping(asked)[0]], []
         for rate, variables in zip(model._rates.values(), model._binding.variables, strict=True):
             continuous = rate.continuous(variables)
             for name, variable in variables.items():
@@ -53,9 +60,15 @@ class Groups(NamedTuple):
         if used & set(covariates.own_names) - set(covariates.animals):
             used |= set(covariates.occasion_keys)
         used = {name.removeprefix(OWN) for name in used - set(() if individuals else individual)}
-        names = [name for name in covariates.animals if name in used or name in data._groups]
+        names = [name for name in covariates.animals if name in used or name in asked]
         labels = covariates.animals[names].iloc[rows[example]].reset_index(drop=True)
         if cohort is not None and np.array_equal(cohort[rows], cohort[rows[example]][group]):
             marked = pd.Series(data.times).to_numpy()[cohort[rows[example]]]
             labels = labels.rename(columns={"cohort": "cohort_"}).assign(cohort=marked)
         return cls(of_row, example, labels, individual)
+
+    @property
+    def split(self) -> str:
+        """The split in words."""
+        names = listing(self.labels.columns)
+        return f"split by {names}" if len(self.labels.columns) else "all animals pooled"

@@ -8,9 +8,36 @@ from statsmodels.base.model import LikelihoodModel
 
 from smcjs._core.arrays import Array
 from smcjs._core.likelihood import Likelihood, Value
-from smcjs._core.optimise import Callback, Optimum, best_optimum
+from smcjs._core.optimise import Callback, Optimum
+from smcjs._core.search import best_optimum
 
 OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+_REFUSED = {
+    "retall": "pass callback= to see the coefficients after each iteration",
+    "fargs": "the likelihood takes no further arguments",
+    "cov_type": "this model has no sandwich errors",
+    "cov_kwds": "this model has no sandwich errors",
+}
+
+
+def optimiser_options(
+    options: Mapping[str, Any], n_starts: int | None, passed_on: bool
+) -> dict[str, Any]:
+    """Check the further arguments of `fit`, and give those meant for statsmodels' optimiser."""
+    if n_starts is not None and not (isinstance(n_starts, int | np.integer) and n_starts >= 1):
+        raise ValueError(f"n_starts must be a whole number from 1; got {n_starts!r}.")
+    for name, reason in _REFUSED.items():
+        if options.get(name) not in (None, False, (), "nonrobust"):
+            raise NotImplementedError(f"{name} is not available: {reason}.")
+    # The results always hold the optimiser's report, and the Hessian is there anyway.
+    rest = {n: v for n, v in options.items() if n not in (*_REFUSED, "full_output", "skip_hessian")}
+    if rest and not passed_on:
+        raise TypeError(
+            f"fit() got unexpected arguments: {', '.join(rest)}. This method needs no tuning; "
+            "the options of statsmodels' optimisers go with their method=."
+        )
+    return rest
 
 
 class WhitenedModel(LikelihoodModel):
@@ -45,7 +72,12 @@ class WhitenedModel(LikelihoodModel):
         return self._at(y, 2).hessian
 
     def maximise(
-        self, method: str, maxiter: int | None, report: Callback, options: Mapping[str, Any]
+        self,
+        method: str,
+        maxiter: int | None,
+        report: Callback,
+        n_starts: int | None,
+        options: Mapping[str, Any],
     ) -> Optimum:
         """Run the optimiser. Unless it ran out of iterations, Newton steps then finish the job.
 
@@ -67,5 +99,5 @@ class WhitenedModel(LikelihoodModel):
         z = z if self._likelihood.allows(z) else self._start
         if not fitted.mle_retvals["converged"] and steps >= limit - 1:
             return Optimum(z, self._likelihood.evaluate(z), False, steps)
-        finished = best_optimum(self._likelihood, z)
+        finished = best_optimum(self._likelihood, z, n_starts=n_starts)
         return finished._replace(iterations=steps + finished.iterations)

@@ -1,7 +1,9 @@
 """The plotting methods of results; `plots` does the drawing."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from smcjs._design.classes import Classes
 from smcjs._model import plots
 
 
@@ -17,34 +19,41 @@ class PlotMethods:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Plot a rate's estimates and intervals, with a series for each group.
+        """Plot a rate's estimates and intervals, with a series for each class.
 
         Parameters
         ----------
         which, interval, alpha
             As in `probabilities`.
         x : str, optional
-            The variable on the horizontal axis; by default time, or else the first one.
+            The variable on the horizontal axis; by default time, or else another number.
         ax : matplotlib Axes, optional
 
         Returns
         -------
         Axes
         """
-        rate = self.model._rate(which)
-        table = self.probabilities(rate.name, interval=interval, alpha=alpha)
-        return plots.estimates(table, rate.name, x, ax)
+        which = self.model._rate(which).name
+        classes, frame = self._classes(which, None)
+        if x in frame and x not in classes.labels:
+            classes = Classes.of_cells(frame := self._frame(which, None))
+        cells = frame.iloc[classes.example]
+        table = self.probabilities(which, cells, interval=interval, alpha=alpha)
+        return plots.estimates(classes, table, which, x, ax)
 
     def plot_covariate(
         self: Any,
         name: str,
         which: str | None = None,
         *,
+        at: Mapping[str, Any] | None = None,
         points: Any = None,
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Plot a rate against a covariate, with its confidence band.
+        """Plot a rate against a covariate, with a curve and its band for each class.
+
+        Other covariates with over four values are held at their means, and the title says so.
 
         Parameters
         ----------
@@ -52,6 +61,8 @@ class PlotMethods:
             A numeric variable of the formula.
         which, alpha
             As in `probabilities`.
+        at : dict, optional
+            For other variables: the value to hold each at, or a list of values for a curve each.
         points : results, optional
             A freer model, such as ``phi="time"``, whose estimates are drawn as points.
         ax : matplotlib Axes, optional
@@ -60,7 +71,9 @@ class PlotMethods:
         -------
         Axes
         """
-        return plots.covariate(self, name, self.model._rate(which).name, points, alpha, ax)
+        return plots.covariate(
+            self, name, self.model._rate(which).name, at or {}, points, alpha, ax
+        )
 
     def plot_profile(
         self: Any, which: str, exog: Any = None, *, alpha: float = 0.05, ax: Any = None

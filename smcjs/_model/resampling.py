@@ -11,9 +11,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smcjs._core.arrays import Array, is_whole, tally
-from smcjs._core.geometry import BOUNDARY, CONFOUNDED
+from smcjs._core.geometry import BOUNDARY, CONFOUNDED, FIXED, OK
 from smcjs._core.simulate import simulate_histories, simulate_marray
-from smcjs._data.capture_data import CaptureData
+from smcjs._data.capture_data import By, CaptureData
 from smcjs._errors import DataError, check_fraction, warn
 from smcjs._model.diagnostics import FitTest, loss_rates, marray_deviance
 from smcjs._model.groups import Groups
@@ -34,9 +34,9 @@ def _whole_animals(data: CaptureData) -> Array:
 
 
 def simulate(
-    data: CaptureData, rates_of: Callable[..., Any], rng: np.random.Generator
+    data: CaptureData, group: Array, rates_of: Callable[..., Any], rng: np.random.Generator
 ) -> CaptureData:
-    """Draw new fates for the animals of the data."""
+    """Draw new fates for the animals of the data, with the losses on capture of each group."""
     records, covariates, k = data._records, data._covariates, data.n_occasions
     count = _whole_animals(data)
     if data._kind == "marray":
@@ -51,8 +51,7 @@ def simulate(
         lost = np.zeros(len(row), dtype=bool)
         drawn = simulate_histories(k, first, row, lost, rates_of, lambda row, t: 0.0, rng)
         return CaptureData(drawn.by_release()[0], covariates)
-    group, labels = data._grouping(data._groups)
-    losses = loss_rates(data, group, len(labels))
+    losses = loss_rates(data, group, int(group.max()) + 1)
     first, row, lost = (
         np.repeat(column, count)
         for column in (records.first, records.row, records.lost & (records.last == records.first))
@@ -77,18 +76,19 @@ def keep_converged(found: list[T | None]) -> list[T]:
 def _simulated_deviance(
     model: CJS, params: Array, group: Array, rng: np.random.Generator
 ) -> float | None:
-    other = model._on(simulate(model.capture_data, partial(model._rates_of, params), rng))
+    other = model._on(simulate(model.capture_data, group, partial(model._rates_of, params), rng))
     results = other._refit()
     return marray_deviance(other, results.params.to_numpy(), group) if results.converged else None
 
 
 def bootstrap_c_hat(
-    model: CJS, params: Array, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
+    model: CJS, params: Array, by: By, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
 ) -> FitTest:
     """Divide the m-array's deviance by its mean over data simulated from the fit."""
     data = model.capture_data
     data._require("A bootstrap c-hat", "histories", "marray")
-    group = Groups.of(model).of_row
+    groups = Groups.of(model, by)
+    group = groups.of_row
     task = partial(_simulated_deviance, model, params, group)
     simulated = np.array(
         keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Simulating"))
@@ -97,7 +97,7 @@ def bootstrap_c_hat(
     if simulated.mean() < 1e-6:
         raise DataError("The model fits any such data exactly, so c-hat cannot be estimated.")
     pvalue = (1 + (simulated >= observed).sum()) / (1 + len(simulated))
-    method = "Bootstrap of the m-array's deviance"
+    method = f"Bootstrap of the m-array's deviance, {groups.split}"
     return FitTest(method, observed, None, float(pvalue), float(observed / simulated.mean()))
 
 
@@ -142,7 +142,7 @@ class Bootstrap:
     @property
     def bse(self) -> pd.Series:
         """Standard deviations; NaN for a coefficient that was ever confounded or on a boundary."""
-        ordinary = ~np.any([r._status for r in self._replicates], axis=0)
+        ordinary = np.isin([r._status for r in self._replicates], (OK, FIXED)).all(axis=0)
         return self.params.std().where(ordinary)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -153,18 +153,18 @@ class Bootstrap:
         return pd.DataFrame(np.column_stack(limits), self.params.columns)
 
     def probabilities(
-        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05
+        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05, by_class: bool = False
     ) -> pd.DataFrame:
         """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
         results = self._results
-        frame = results._frame(results.model._rate(which).name, exog)
+        labels, frame = results._labelled_cells(results.model._rate(which).name, exog, by_class)
         found = results._estimates(which, frame)
         draws = np.array([r._estimates(which, frame).value for r in self._replicates])
         # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
         draws[:, np.isnan(found.se)] = np.nan
         limits = _percentiles(draws, alpha)
         se = np.where(np.isnan(limits[0]), np.nan, pd.DataFrame(draws).std())
-        return estimate_table(frame, found.value, se, limits, found.status)
+        return estimate_table(labels, found.value, se, limits, found.status)
 
 
 def _percentiles(draws: Array, alpha: float) -> tuple[Array, Array]:

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+# A spreadsheet would run the first as a formula, and turn the others into numbers or dates.
+_NOT_KEPT = re.compile(
+    r"\s*[=+\-@\t\r].*|0\d+|\d+[eE][+-]?\d+|\d{1,4}([-/:]\d{1,4}){1,2}", re.DOTALL
+)
+_NUMBER = re.compile(r"-?(\d+\.?\d*(e[+-]\d+)?|inf)")
 _LATEX = {
     **{character: "\\" + character for character in "#$%&_{}"},
     "\\": r"\textbackslash{}",
@@ -49,13 +58,67 @@ def facts(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> 
     return Block(None, [[*a, *b] for a, b in pairs], "lrlr")
 
 
+def as_text_cell(cell: Any) -> Any:
+    """Put an apostrophe before a label that a spreadsheet would run or convert."""
+    return f"'{cell}" if isinstance(cell, str) and _NOT_KEPT.fullmatch(cell) else cell
+
+
+def _csv(rows: Iterable[Sequence[Any]]) -> str:
+    """Write CSV. The first column holds labels; in the others, a number is a number."""
+    lines = io.StringIO()
+    for label, *cells in rows:
+        rest = (cell if _NUMBER.fullmatch(str(cell)) else as_text_cell(cell) for cell in cells)
+        csv.writer(lines, lineterminator="\n").writerow([as_text_cell(label), *rest])
+    return lines.getvalue().removesuffix("\n")
+
+
+class _Table(SimpleTable):
+    def as_csv(self, **ignored: Any) -> str:
+        """Give the table as CSV, with quotation marks where a label needs them."""
+        return _csv([cell.data for cell in row] for row in self)
+
+
+class Report2(summary2.Summary):
+    """A summary in statsmodels' second style, with users' labels escaped in HTML."""
+
+    def __init__(
+        self,
+        title: str,
+        head: Block,
+        table: pd.DataFrame,
+        more: Sequence[Block],
+        notes: Sequence[str],
+        float_format: str,
+    ) -> None:
+        super().__init__()
+        self.add_title(title)
+        self.add_df(pd.DataFrame(head.rows), index=False, header=False, align="l")
+        self.add_df(table, float_format=float_format)
+        for block in more:
+            frame = pd.DataFrame(block.rows, columns=block.header)
+            self.add_df(frame.set_index(frame.columns[0]).rename_axis(None))
+        for note in notes:
+            self.add_text(note)
+
+    def as_html(self) -> str:
+        """Give the summary as HTML."""
+
+        def escaped(cell: Any) -> Any:
+            return html.escape(cell) if isinstance(cell, str) else cell
+
+        safe = summary2.Summary()
+        safe.tables = [t.map(escaped).rename(index=escaped, columns=escaped) for t in self.tables]
+        safe.settings, safe.extra_txt = self.settings, [escaped(note) for note in self.extra_txt]
+        return str(safe.as_html())
+
+
 class Report(Summary):
     """A title, tables and notes."""
 
     def __init__(self, title: str, blocks: Sequence[Block], notes: Sequence[str]) -> None:
         super().__init__()
         self._title, self._blocks, self._notes = title, blocks, notes
-        self.tables = [SimpleTable(b.rows, b.header) for b in blocks]
+        self.tables = [_Table(b.rows, b.header) for b in blocks]
         if notes:
             lines = [_wrapped(f"[{i}] {note}") for i, note in enumerate(notes, 1)]
             self.extra_txt = "\n".join(["Notes:", *lines])
@@ -97,6 +160,11 @@ class Report(Summary):
             parts.append(f'<table class="simpletable">\n{body}\n</table>')
         parts += [f"<p>[{i}] {html.escape(note)}</p>" for i, note in enumerate(self._notes, 1)]
         return "\n".join(parts)
+
+    def as_csv(self) -> str:
+        """Give the tables, one below the other, and then the notes, as CSV."""
+        notes = [_csv([f"[{i}] {note}"] for i, note in enumerate(self._notes, 1))]
+        return "\n".join([table.as_csv() for table in self.tables] + notes * bool(self._notes))
 
     def as_latex(self) -> str:
         """Give the summary as LaTeX, which needs the booktabs package."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,20 +12,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from smcjs._core.arrays import Array
+from smcjs._core.arrays import Array, combine, tidy
 from smcjs._core.design import Design
 from smcjs._core.links import LINKS
+from smcjs._core.search import best_optimum
 from smcjs._core.tag_loss_likelihood import NEVER, SIGHTED, TagLossLikelihood
+from smcjs._data.capture_data import By
+from smcjs._data.columns import beside
+from smcjs._data.editing import animals_meeting, rows_of_frame
 from smcjs._data.timeline import Timeline
 from smcjs._design.fixing import Fix, Fixes
 from smcjs._design.formula import Formula
-from smcjs._design.rates import RateSpec, distinct_cells, joint_cells
+from smcjs._design.rates import RateSpec, distinct_cells, joint_cells, weighted_cells
 from smcjs._design.strata import Strata
-from smcjs._errors import DataError, check_choice
+from smcjs._design.terms import right_side
+from smcjs._errors import DataError, check_choice, listing
 from smcjs._io.read import read_frame
-from smcjs._model.base import RateModel
-from smcjs._model.diagnostics import FitTest
-from smcjs._model.optimisers import OTHER_METHODS
+from smcjs._model.base import RateModel, check_arguments
+from smcjs._model.diagnostics import FitTest, with_residuals
+from smcjs._model.optimisers import OTHER_METHODS, optimiser_options
 from smcjs._model.results import RateResults
 from smcjs._parallel import Seed, one_thread
 from smcjs._tag_loss.simulate import simulate_counts
@@ -56,10 +61,12 @@ class TagLoss(RateModel):
         The years of the study; by default from the first to the last in the data.
     occasions : DataFrame, optional
         Covariates by ``time``, and optionally by group.
+    context, subset
+        As for `CJS.from_formula`.
     """
 
     _title = "Tag-Loss Model"
-    _rebuilt = ("_likelihood", "_designs")
+    _rebuilt = ("_whole", "_likelihood", "_designs")
     _holds_data = ("_releases", "_covariates")
     _likelihood: TagLossLikelihood
 
@@ -77,10 +84,19 @@ class TagLoss(RateModel):
         fix_recovery: Fix = None,
         times: Iterable[Any] | None = None,
         occasions: pd.DataFrame | None = None,
+        context: Mapping[str, Any] | None = None,
+        subset: Any = None,
     ) -> None:
         frame = read_frame(data) if isinstance(data, str | os.PathLike) else data
-        self._releases = releases = parse(frame, times)
-        self._covariates = releases.covariates(occasions)
+        releases = parse(frame, times)
+        if isinstance(subset, str):
+            everyone = np.arange(len(releases.cohort))
+            releases = releases.take(animals_meeting(subset, everyone, releases.covariates(None)))
+        elif subset is not None:
+            chosen = subset(frame) if callable(subset) else subset
+            releases = parse(rows_of_frame(frame, chosen), releases.years.labels)
+        self._releases, self._covariates = releases, releases.covariates(occasions)
+        names = self._covariates.names
         self._no_recoveries = not releases.counts[:SIGHTED].any()
         if self._no_recoveries and fix_recovery is None:
             fix_recovery = 0
@@ -92,11 +108,16 @@ class TagLoss(RateModel):
         }
         rates = []
         for name, (text, fix) in given.items():
-            formula = Formula("1" if np.isscalar(fix) else str(text), {})
-            fixes = Fixes(fix, f"fix_{name}")
+            formula = Formula(
+                "1" if np.isscalar(fix) else right_side(text, name), context or {}, names
+            )
+            fixes = Fixes(fix, f"fix_{name}", names)
             rates.append(RateSpec(name, formula, LINKS["logit"], fixes, int(name == "retention")))
+        self._set_up(rates)
+
+    def _set_up(self, rates: Sequence[RateSpec]) -> None:
         self._rates = {rate.name: rate for rate in rates}
-        counts, likelihood = releases.counts, self._likelihood
+        counts, likelihood = self._releases.counts, self._likelihood
         impossible = (counts > 0) & (likelihood.cells(likelihood.start)[0] == 0)
         if impossible.any():
             fate, _, r = np.argwhere(impossible)[0]
@@ -119,6 +140,11 @@ class TagLoss(RateModel):
         **options: Any,
     ) -> Self:
         """Make the model with the formulas first, as for `CJS`; the arguments are the class's."""
+        check_arguments((), options)
+        if any(isinstance(f, pd.DataFrame) for f in (survival, retention, sighting, recovery)):
+            raise TypeError(
+                'The formulas come first, so name the data: from_formula("1", data=data).'
+            )
         return cls(data, survival, retention, sighting, recovery, **options)
 
     @staticmethod
@@ -179,6 +205,8 @@ class TagLoss(RateModel):
         method: str = "newton",
         maxiter: int | None = None,
         *,
+        use_t: bool | None = None,
+        n_starts: int | None = None,
         callback: Callable[[Array], object] | None = None,
         disp: bool = False,
         **optimizer_options: Any,
@@ -190,7 +218,7 @@ class TagLoss(RateModel):
         method : str
             "newton", "em" (the paper's algorithm, with its ghost sightings), or any other that
             `CJS.fit` takes.
-        start_params, maxiter, callback, disp, **optimizer_options
+        start_params, maxiter, use_t, n_starts, callback, disp, **optimizer_options
             As for `CJS.fit`.
 
         Returns
@@ -200,15 +228,63 @@ class TagLoss(RateModel):
         check_choice("method", method, ("newton", "em", *OTHER_METHODS))
         with one_thread():
             if method != "em":
-                optimum = self._maximise(start_params, method, maxiter, callback, optimizer_options)
-            elif optimizer_options:
-                raise TypeError(f"fit() got unexpected arguments: {', '.join(optimizer_options)}.")
+                optimum = self._maximise(
+                    start_params, method, maxiter, callback, n_starts, optimizer_options
+                )
             else:
+                optimiser_options(optimizer_options, n_starts, passed_on=False)
                 z, limit = self._first_point(start_params), 5000 if maxiter is None else maxiter
-                optimum = self._likelihood.em(z, limit, self._reporter(callback))
-            results = TagLossResults(self, optimum, method)
+                optimum = self._likelihood.em(z, limit, self._reporter(callback), n_starts)
+            results = TagLossResults(self, optimum, method, use_t=use_t)
         results._announce(disp)
         return results
+
+    def _refit(self, start_params: Any = None, **options: Any) -> TagLossResults:
+        optimum = best_optimum(self._likelihood, self._first_point(start_params))
+        return TagLossResults(self, optimum, "newton", **options)
+
+    def _null(self) -> TagLoss:
+        self._need_data()
+        null, names = object.__new__(TagLoss), self._covariates.names
+        null._releases, null._covariates = self._releases, self._covariates
+        null._no_recoveries = self._no_recoveries
+        null._set_up(
+            [
+                RateSpec(r.name, r.formula.null(names), r.link, r.fixes, r.shift)
+                for r in self._rates.values()
+            ]
+        )
+        return null
+
+    def _source(self) -> tuple[object, Array]:
+        return self._covariates, self._releases.years.intervals
+
+    def _known_alive(self, which: str) -> tuple[pd.DataFrame, Array]:
+        rate = self._rates[which]
+        strata, counts = self._strata(rate), self._releases.counts
+        later = np.cumsum(counts[:NEVER].sum(axis=0)[::-1], axis=0)[::-1]
+        at_release = np.arange(len(later))[:, None] == strata.release
+        weight = np.where(at_release, strata.animals, later) * self._design(rate).free
+        return weighted_cells(rate.variables(self._covariates), strata, weight, rate.shift)
+
+    def _groups(self, by: By) -> tuple[Array, pd.DataFrame]:
+        """Group the releases by cohort, by what the model tells apart, and by `by`."""
+        self._need_data()
+        covariates, releases = self._covariates, self._releases
+        asked = [by] if isinstance(by, str) else list(by or [])
+        used = {n: v for r in self._rates.values() for n, v in r.variables(covariates).items()}
+        used |= {name: covariates.of_animals(name, "group") for name in asked}
+        keys = [variable.key for variable in used.values() if variable.key is not None]
+        group, example = combine([*keys, releases.cohort], len(releases.cohort))
+        names = [name for name in releases.groups if name in used or f"own_{name}" in used]
+        if set(used) & set(covariates.own_names) - set(releases.groups):
+            names += [
+                n for n in covariates.occasion_keys if n in releases.groups and n not in names
+            ]
+        labels = releases.groups[names].iloc[example].reset_index(drop=True)
+        return group, labels.assign(
+            cohort=np.array(releases.years.labels)[releases.cohort[example]]
+        )
 
     def _strata(self, rate: RateSpec) -> Strata:
         self._need_data()
@@ -216,7 +292,8 @@ class TagLoss(RateModel):
         active = np.arange(len(releases.years))[:, None] >= releases.cohort
         active[-1] &= rate.name in ("sighting", "recovery")
         released = releases.counts.sum(axis=(0, 1))
-        return Strata(active, released, rows, releases.cohort, self._covariates.describe)
+        describe = self._covariates.describe
+        return Strata(active, released, rows, releases.cohort, describe, lambda: released * active)
 
     def _design(self, rate: RateSpec) -> Design:
         strata = self._strata(rate)
@@ -235,15 +312,15 @@ class TagLoss(RateModel):
     def _cells(self, which: str, listed: Sequence[str] = ()) -> pd.DataFrame:
         rate = self._rates[which]
         strata = self._strata(rate)
-        return distinct_cells(
-            rate.variables(self._covariates), [], strata, strata.active, rate.shift
-        )
+        variables = rate.variables(self._covariates)
+        return distinct_cells(variables, [], strata, strata.active, rate.shift)
 
-    def _joint_cells(self, which: str, models: Sequence[RateModel]) -> list[pd.DataFrame]:
+    def _joint_cells(
+        self, which: str, models: Sequence[RateModel], listed: Sequence[str] = (), most: int = 0
+    ) -> list[pd.DataFrame]:
         rates, strata = [model._rates[which] for model in models], self._strata(self._rates[which])
-        return joint_cells(
-            rates, [r.variables(self._covariates) for r in rates], strata, strata.active
-        )
+        each = [rate.variables(self._covariates) for rate in rates]
+        return joint_cells(rates, each, strata, strata.active, self._covariates.names, most)
 
     def _fingerprint(self) -> Array:
         releases = self._releases
@@ -268,11 +345,11 @@ class TagLoss(RateModel):
         )
         return [note] if self._no_recoveries and self._rates["retention"].formula.columns else []
 
-    def _by_observation(self, z: Array, order: int) -> Array:
-        if not self._likelihood.allows(z):
+    def _by_observation(self, likelihood: TagLossLikelihood, z: Array, order: int) -> Array:
+        if not likelihood.allows(z):
             raise ValueError("These parameters give probabilities outside 0 to 1.")
         counts = self._releases.counts
-        chance, gradient = (part[counts > 0] for part in self._likelihood.cells(z))
+        chance, gradient = (part[counts > 0] for part in likelihood.cells(z))
         return gradient * (self.endog / chance)[:, None] if order else self.endog * np.log(chance)
 
     def _likelihood_of(self, other: TagLoss) -> TagLossLikelihood:
@@ -305,15 +382,43 @@ class TagLossResults(RateResults):
         expected = self._expected()
         return self.model._releases._replace(counts=expected).table()
 
-    def estimate_c_hat(self) -> FitTest:
-        """Give Pearson's chi-square over the cells of the table; pass it to `with_c_hat`."""
-        expected = self._expected()
-        possible = expected > 0
-        excess = (self.model._releases.counts - expected)[possible]
-        df = int(possible.sum() - possible[NEVER, 0].size - self.n_estimable)
-        return FitTest._chi_square(
-            "Pearson's chi-square", (excess**2 / expected[possible]).sum(), df
+    def residuals(self, *, by: By = None) -> pd.DataFrame:
+        """Give Pearson and deviance residuals for each cohort, fate and year.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Groups to split by, beside those that the model uses.
+
+        Returns
+        -------
+        DataFrame
+            The labels of each cell, ``observed``, ``expected``, ``pearson`` and ``deviance``.
+        """
+        group, labels = self.model._groups(by)
+        releases, member = self.model._releases, np.eye(len(labels))[group]
+        observed, expected = (
+            (c @ member).transpose(2, 1, 0) for c in (releases.counts, self._expected())
         )
+        g, year, fate = cells = np.nonzero(expected > 0)
+        years = np.array(releases.years.labels, dtype=object)
+        table = beside(
+            labels.iloc[g].reset_index(drop=True),
+            time=np.where(fate == NEVER, np.array(None), years[year]),
+            fate=np.array([*FATES, "", "never"])[fate],
+            observed=tidy(observed[cells]),
+            expected=expected[cells],
+        )
+        return with_residuals(table)
+
+    _default_residuals = residuals
+
+    def estimate_c_hat(self, *, by: By = None) -> FitTest:
+        """Give Pearson's chi-square over the cells of `residuals`; pass it to `with_c_hat`."""
+        table, labels = self.residuals(by=by), self.model._groups(by)[1]
+        df = int(len(table) - len(labels) - self.n_estimable)
+        method = f"Pearson's chi-square, split by {listing(labels.columns)}"
+        return FitTest._chi_square(method, (table["pearson"] ** 2).sum(), df)
 
     def simulate(self, seed: Seed = None) -> pd.DataFrame:
         """Draw a new table, with the same releases, from the fitted model."""

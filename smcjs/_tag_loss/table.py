@@ -33,6 +33,10 @@ class Releases(NamedTuple):
         ages = np.zeros(len(self.cohort))
         return Covariates(self.years, self.groups, "tag loss", self.cohort, ages, occasions)
 
+    def take(self, kept: Array) -> Releases:
+        """Keep the marked releases."""
+        return Releases(self.years, self.groups[kept], self.cohort[kept], self.counts[:, :, kept])
+
     def table(self) -> pd.DataFrame:
         """Lay the counts out as in the paper."""
         release, year = np.nonzero(np.arange(len(self.years)) >= self.cohort[:, None])

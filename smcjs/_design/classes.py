@@ -1,0 +1,201 @@
+"""The classes of cells that a formula tells apart, labelled as a person would label them."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smcjs._core.arrays import Array, combine
+from smcjs._data import expression as python
+from smcjs._data.columns import as_codes, as_values
+from smcjs._data.timeline import as_label
+from smcjs._design.factors import Factor
+from smcjs._design.rates import RateSpec, Rows
+
+_RANGE = re.compile(r"([\[(])([^,]+), ?([^,]+)([\])])")
+_OPEN_END = re.compile(r"(<=|<|>)(.+)|(.+)\+")
+
+
+class Classes(NamedTuple):
+    """A row for each class."""
+
+    labels: pd.DataFrame
+    example: Array  # a row of the cells that is in the class
+    value: Array  # classes with one number here have one probability
+
+    @classmethod
+    def of_cells(cls, cells: pd.DataFrame) -> Classes:
+        """Make each cell a class of its own."""
+        return cls(cells, np.arange(len(cells)), np.arange(len(cells)))
+
+    def merged(self) -> Classes:
+        """Join the classes that have one probability."""
+        _, first = np.unique(self.value, return_index=True)
+        return Classes(
+            joint_labels(self.labels, self.value), self.example[first], self.value[first]
+        )
+
+
+class _Split(NamedTuple):
+    """A factor or condition that sorts the values of some variables into classes."""
+
+    text: str
+    names: list[str]
+    code: Array  # for each cell
+    words: list[Any]  # for each code
+
+
+def classify(
+    labels: pd.DataFrame,
+    rates: Sequence[RateSpec],
+    frames: Sequence[pd.DataFrame],
+    along: str | None = None,
+) -> Classes:
+    """Find the classes among some cells, which each rate reads from its own frame.
+
+    A curve `along` a variable crosses the classes that involve it, so those are not formed.
+    """
+    splits: list[_Split] = []
+    plain: set[str] = set()
+    for rate, frame in zip(rates, frames, strict=True):
+        own, whole = _splits(rate, frame)
+        splits += [split for split in own if along not in split.names]
+        plain |= whole.union(*(split.names for split in own if along in split.names))
+    split_names = {name for split in splits for name in split.names}
+    known = {name for rate in rates for name in rate.names}
+    shown = [name for name in labels if name in plain or name not in split_names]
+    if all(frame is labels for frame in frames):  # new data may have other columns too
+        shown = [name for name in shown if name in known]
+    # A continuous covariate that is also classed is shown at the median of each class.
+    typical = [name for name in labels.attrs.get("continuous", ()) if name in split_names]
+    keys = [as_codes(as_values(labels[name]))[0] for name in shown if name not in typical]
+    group, example = combine(keys, len(labels))
+    needed = []
+    for split in splits:
+        finer, examples = combine([group, split.code], len(labels))
+        if len(examples) > len(example):
+            group, example = finer, examples
+            needed.append(split)
+    for name in set(typical) & set(shown):
+        order, sizes = np.lexsort([labels[name], group]), np.bincount(group)
+        example = order[np.cumsum(sizes) - (sizes + 1) // 2]
+
+    columns: dict[str, Any] = {}
+    order_keys = []
+    for name in labels:
+        for split in (split for split in needed if split.names[0] == name):
+            words = np.array(split.words, dtype=object)[split.code[example]]
+            title = name if split.names == [name] and isinstance(words[0], str) else split.text
+            title = split.text if title in shown else title
+            columns[title] = columns[title] + ", " + words if title in columns else words
+            order_keys.append(split.code[example])
+        if name in shown:
+            columns[name] = labels[name].to_numpy()[example]
+            order_keys += [] if name in typical else [pd.factorize(labels[name])[0][example]]
+    order = np.lexsort(order_keys[::-1]) if order_keys else np.zeros(1, dtype=np.int64)
+    table = pd.DataFrame(columns, index=range(len(example))).iloc[order].reset_index(drop=True)
+    table, example = table.infer_objects(), example[order]
+    table.attrs["held"] = dict(labels.attrs.get("held", {}))
+    table.attrs["worded"] = [n for n in table if n not in shown and isinstance(table[n][0], str)]
+    return Classes(table, example, equal_cells(rates, [frame.iloc[example] for frame in frames]))
+
+
+def equal_cells(rates: Sequence[RateSpec], frames: Sequence[pd.DataFrame]) -> Array:
+    """Number the cells, in order, so that those with one row in every design share a number."""
+    columns = []
+    for rate, frame in zip(rates, frames, strict=True):
+        rows = Rows.joined(rate.rows(frame))
+        apart = np.where(np.isnan(rows.fixed), -1, np.arange(len(frame)))  # fixed cells stay apart
+        columns += [rows.matrix, rows.offset[:, None], apart[:, None]]
+    distinct = np.unique(np.hstack(columns) + 0.0, axis=0, return_inverse=True)[1]
+    return pd.factorize(distinct.ravel())[0]
+
+
+def _splits(rate: RateSpec, frame: pd.DataFrame) -> tuple[list[_Split], set[str]]:
+    """Give a rate's classings, and the variables whose own values it reads."""
+    splits, plain = [], set()
+    for factor in rate.formula.factors.values():
+        if not set(factor.names) <= set(frame):
+            continue
+        if (split := _split_by(factor, rate, frame)) is None:
+            plain |= set(factor.names)
+        else:
+            splits.append(split)
+    for condition in rate.fixes.conditions:
+        if condition.names and set(condition.names) <= set(frame):
+            grid = rate.grid(frame, condition.names)
+            holds = grid.spread(condition.holds(grid.values, grid.size))[0]
+            words = list(python.sides(condition.source))
+            splits.append(_Split(words[1], condition.names, holds.astype(np.int64), words))
+    return splits, plain
+
+
+def _split_by(factor: Factor, rate: RateSpec, frame: pd.DataFrame) -> _Split | None:
+    if factor.is_name or isinstance(core := python.core(factor.source), ast.Name):
+        return None
+    grid, parsed = rate.grid(frame, factor.names), python.parse(factor.source)
+    values, *more = factor.evaluated(grid).values()
+    code, distinct = as_codes(values)
+    words = distinct.tolist()
+    if factor.is_condition and len(words) <= 2:
+        code, words = (np.asarray(values) != 0).astype(np.int64), list(python.sides(factor.source))
+    elif factor.levels is None and (more or len(words) == grid.size):
+        return None
+    elif isinstance(core, ast.Call) and _names_its_ranges(core):
+        words = [_range_in_words(str(word), parsed.text(core.args[0])) for word in words]
+    return _Split(parsed.text(core), factor.names, grid.spread(code)[0], words)
+
+
+def _names_its_ranges(call: ast.Call) -> bool:
+    unlabelled = all(option.arg != "labels" for option in call.keywords)
+    return ast.unparse(call.func) in ("bins", "pd.cut") and bool(call.args) and unlabelled
+
+
+def _range_in_words(level: str, variable: str) -> str:
+    """Turn "[1,3)" into "1 <= Age < 3", and "3+" into "Age >= 3"."""
+    if found := _RANGE.fullmatch(level):
+        lower, upper = ("<=" if bracket in "[]" else "<" for bracket in (found[1], found[4]))
+        return f"{found[2]} {lower} {variable} {upper} {found[3]}"
+    if found := _OPEN_END.fullmatch(level):
+        return f"{variable} {found[1] or '>='} {found[2] or found[3]}"
+    return level
+
+
+def joint_labels(labels: pd.DataFrame, group: Array) -> pd.DataFrame:
+    """Label groups of rows, numbered from 0: "any", "a or b", "2 to 5", or else "other"."""
+    _, first, sizes = np.unique(group, return_index=True, return_counts=True)
+    table = labels.iloc[first].reset_index(drop=True)
+    for g in np.flatnonzero(sizes > 1):
+        for name, text in _describe(labels, group == g):
+            table[name] = table[name].astype(object)
+            table.loc[g, name] = text
+    return table
+
+
+def _describe(labels: pd.DataFrame, chosen: Array) -> Iterator[tuple[str, str]]:
+    own = {name: labels[name][chosen].unique() for name in labels}
+    matching = pd.DataFrame({name: labels[name].isin(values) for name, values in own.items()})
+    exact = matching.all(axis=1).sum() == chosen.sum()
+    for name, values in own.items():
+        if len(values) == 1:
+            continue
+        possible = labels[name][matching.drop(columns=name).all(axis=1)].unique()
+        if not exact:
+            yield name, "other"
+        elif len(values) == len(possible):
+            yield name, "any"
+        elif len(values) > 2 and _is_run(values, possible):
+            yield name, f"{as_label(values.min())} to {as_label(values.max())}"
+        else:
+            yield name, " or ".join(str(as_label(value)) for value in values)
+
+
+def _is_run(values: Any, possible: Any) -> bool:
+    if not pd.api.types.is_numeric_dtype(values):
+        return False
+    return ((possible >= values.min()) & (possible <= values.max())).sum() == len(values)
