@@ -27,7 +27,9 @@ nav:
       - data.md
       - files.md
       - formulas.md
+      - age-models.md
       - results.md
+      - glm.md
       - model-selection.md
       - fit.md
       - random-effects.md
