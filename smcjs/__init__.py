@@ -7,36 +7,36 @@ from smcjs._errors import BoundaryWarning, ConfoundingWarning, DataError, DataWa
 
 if _TYPE_CHECKING:
     from smcjs import datasets
-    from smcjs._analysis.goodness import goodness_of_fit
-    from smcjs._analysis.model_set import ModelSet, fit_models
-    from smcjs._analysis.study import Study, simulate
-    from smcjs._analysis.symbols import history_probability
     from smcjs._data.capture_data import CaptureData
+    from smcjs._families.cjs.goodness import goodness_of_fit
+    from smcjs._families.cjs.model import CJS
+    from smcjs._families.cjs.study import Study, simulate
+    from smcjs._families.cjs.symbols import history_probability
+    from smcjs._families.mixed.model import MixedCJS
+    from smcjs._families.mixed.synchrony import synchrony
+    from smcjs._families.tag_loss.model import TagLoss
+    from smcjs._inference.comparison import anodev, deviance_table
+    from smcjs._inference.model_set import ModelSet, fit_models
     from smcjs._io.read import read
-    from smcjs._mixed.model import MixedCJS
-    from smcjs._mixed.synchrony import synchrony
-    from smcjs._model.cjs import CJS
-    from smcjs._model.comparison import anodev, deviance_table
-    from smcjs._tag_loss.model import TagLoss
 
 __version__ = "0.1.0"
 
 # Imported on first use: statsmodels takes over a second, and `smcjs --help` needs none of it.
 _HOMES = {
-    "CJS": "_model.cjs",
+    "CJS": "_families.cjs.model",
     "CaptureData": "_data.capture_data",
-    "MixedCJS": "_mixed.model",
-    "ModelSet": "_analysis.model_set",
-    "Study": "_analysis.study",
-    "TagLoss": "_tag_loss.model",
-    "anodev": "_model.comparison",
-    "deviance_table": "_model.comparison",
-    "fit_models": "_analysis.model_set",
-    "goodness_of_fit": "_analysis.goodness",
-    "history_probability": "_analysis.symbols",
+    "MixedCJS": "_families.mixed.model",
+    "ModelSet": "_inference.model_set",
+    "Study": "_families.cjs.study",
+    "TagLoss": "_families.tag_loss.model",
+    "anodev": "_inference.comparison",
+    "deviance_table": "_inference.comparison",
+    "fit_models": "_inference.model_set",
+    "goodness_of_fit": "_families.cjs.goodness",
+    "history_probability": "_families.cjs.symbols",
     "read": "_io.read",
-    "simulate": "_analysis.study",
-    "synchrony": "_mixed.synchrony",
+    "simulate": "_families.cjs.study",
+    "synchrony": "_families.mixed.synchrony",
 }
 
 __all__ = [

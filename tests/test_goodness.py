@@ -11,7 +11,7 @@ from scipy import stats
 
 import smcjs
 from smcjs import CJS, CaptureData, DataError, goodness_of_fit
-from smcjs._core import contingency
+from smcjs._numerics import contingency
 
 FIELD = Path(__file__).parents[2] / "shared" / "field-files"
 field = pytest.mark.skipif(not FIELD.is_dir(), reason="needs the field files")

@@ -11,8 +11,8 @@ from statsmodels.genmod.families import links
 
 import smcjs
 from smcjs import CJS, CaptureData
-from smcjs._core import cjs_likelihood
-from smcjs._core.blocks import DenseBlock, SharedBlock
+from smcjs._families.cjs import chunks as cjs_likelihood
+from smcjs._numerics.blocks import DenseBlock, SharedBlock
 
 FORMULAS = [
     ("1", "1"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._errors import import_extra
-from smcjs._model.summary import as_text_cell
+from smcjs._inference.summary import as_text_cell
 
 
 def write_csv(table: pd.DataFrame, path: str) -> None:

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine, tally, tidy
-from smcjs._core.records import Records, releases
 from smcjs._data import editing, export, tables
 from smcjs._data.columns import beside, check_frame, place
 from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
 from smcjs._data.dates import Period
 from smcjs._data.events import parse_events
 from smcjs._data.histories import parse_frequencies, parse_histories
+from smcjs._data.records import Records, releases
 from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, DataWarning, listing, warn
+from smcjs._numerics.arrays import Array, combine, tally, tidy
 
 By = str | Sequence[str] | None
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
 
 
 def place(frame: pd.DataFrame, position: Any) -> str:

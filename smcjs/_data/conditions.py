@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._data.columns import as_codes
 from smcjs._data.covariates import Variable
 from smcjs._data.expression import compared_constants, names_in, with_backticks
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
 
 
 class Condition:

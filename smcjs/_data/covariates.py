@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine
 from smcjs._data.columns import as_codes, as_values, check_frame, numbers, place
 from smcjs._data.timeline import Timeline, as_label
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array, combine
 
 BUILT_IN = ("time", "Time", "age", "Age", "cohort", "Cohort", "trap")
 FIRST = "first_interval"  # a built-in too, but a column of this name keeps its meaning

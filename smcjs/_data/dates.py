@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array
 
 Period = str | tuple[str, str] | Mapping[Any, tuple[Any, Any]]
 UNITS = {"year": "Y", "month": "M", "day": "D"}

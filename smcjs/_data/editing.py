@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
-from smcjs._core.records import Records
 from smcjs._data.conditions import Condition
 from smcjs._data.covariates import Covariates, check_occasions
+from smcjs._data.records import Records
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, DataWarning, listing, warn
+from smcjs._numerics.arrays import Array
 
 
 def with_rows(covariates: Covariates, rows: Array) -> Covariates:

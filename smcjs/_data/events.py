@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
-from smcjs._core.records import Records
 from smcjs._data import dates
 from smcjs._data.columns import as_values, check_frame, place
 from smcjs._data.histories import SPREADSHEET_NUMBER
+from smcjs._data.records import Records
 from smcjs._data.timeline import Timeline, as_label
 from smcjs._errors import DataError, DataWarning, listing, warn
+from smcjs._numerics.arrays import Array
 
 MAX_CELLS = 1_000_000_000  # animals x occasions
 

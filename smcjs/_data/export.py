@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine, tidy
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.inp_comment import Description
 from smcjs._errors import DataError, DataWarning, listing, warn
+from smcjs._numerics.arrays import Array, combine, tidy
 
 if TYPE_CHECKING:
     from smcjs._data.capture_data import CaptureData

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._data.columns import numbers, place
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array
 
 # A column with one of these names may well count animals, so it is never passed over unasked.
 COUNT_NAMES = frozenset(

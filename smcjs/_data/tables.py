@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine, tally
-from smcjs._core.records import Records
 from smcjs._data.columns import as_codes, as_values, check_frame, numbers, occasions_of, place
+from smcjs._data.records import Records
 from smcjs._data.timeline import Timeline, as_label
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array, combine, tally
 
 COUNT_COLUMNS = ("marked", "recaptured", "last_seen")
 Parsed = tuple[Timeline, Records, pd.DataFrame, Array | None]  # ..., covariates, cohorts

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
 
 MAX_OCCASIONS = 2000
 

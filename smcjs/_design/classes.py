@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine
 from smcjs._data import expression as python
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.timeline import as_label
 from smcjs._design.factors import Factor
 from smcjs._design.rates import RateSpec, Rows
+from smcjs._numerics.arrays import Array, combine
 
 _RANGE = re.compile(r"([\[(])([^,]+), ?([^,]+)([\])])")
 _OPEN_END = re.compile(r"(<=|<|>)(.+)|(.+)\+")

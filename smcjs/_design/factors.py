@@ -13,8 +13,6 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import encode_contrasts
 from formulaic.utils.cast import as_columns
 
-from smcjs._core.arrays import Array
-from smcjs._core.design import Coded
 from smcjs._data import expression as python
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.conditions import absent_levels
@@ -23,6 +21,8 @@ from smcjs._data.timeline import as_label, positions
 from smcjs._design.strata import Grid
 from smcjs._design.transforms import FUNCTIONS, WEIGHTS, Declared
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.design import Coded
 
 MAX_COLUMNS = 5000
 _ADVICE = {

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from smcjs._core.arrays import Array
 from smcjs._data.conditions import Condition
 from smcjs._data.covariates import Variable
 from smcjs._data.timeline import as_label
 from smcjs._design.strata import Strata
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
 
 Fix = float | Mapping[str, float] | None
 

@@ -19,14 +19,14 @@ import pandas as pd
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 
-from smcjs._core.arrays import Array
-from smcjs._core.design import Coded, Product
 from smcjs._data.covariates import Covariates, UnknownVariable, Variable
 from smcjs._data.expression import core, parse
 from smcjs._design.factors import MAX_COLUMNS, Factor
 from smcjs._design.strata import Strata
 from smcjs._design.terms import Terms, parse_terms
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.design import Coded, Product
 
 Coding = tuple[tuple[str, bool], ...]  # a product of (factor, whether it is reduced)
 

@@ -9,9 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine, tidy
-from smcjs._core.design import Design
-from smcjs._core.links import Link
 from smcjs._data.columns import as_codes, place
 from smcjs._data.covariates import Covariates, Variable
 from smcjs._data.timeline import positions
@@ -19,6 +16,9 @@ from smcjs._design.fixing import Fixes
 from smcjs._design.formula import Formula
 from smcjs._design.strata import Grid, Strata, frame_variable
 from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array, combine, tidy
+from smcjs._numerics.design import Design
+from smcjs._numerics.links import Link
 
 MOST_LISTED = 20  # an individual covariate with more values than this is continuous
 

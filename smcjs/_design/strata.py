@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array, combine, tally
-from smcjs._core.records import Records
 from smcjs._data.columns import as_codes, as_values, place
 from smcjs._data.covariates import Covariates, Variable
+from smcjs._data.records import Records
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array, combine, tally
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from smcjs._core.arrays import Array
+from smcjs._numerics.arrays import Array
 
 WEIGHTS = "__weights__"  # in the evaluation context: a function from values to their weights
 

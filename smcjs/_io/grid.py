@@ -13,8 +13,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array
 
 Row = tuple[int, list[str]]  # line number, cells
 

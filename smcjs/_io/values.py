@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._core.arrays import Array
 from smcjs._data.columns import place
 from smcjs._data.timeline import as_label
 from smcjs._io.grid import cells_of
+from smcjs._numerics.arrays import Array
 
 MISSING = frozenset(
     {"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "#N/A", "#VALUE!", "#DIV/0!", "#REF!"}

@@ -1,1 +1,0 @@
-"""Work that spans models or needs none: tests of fit, model sets and study design."""

@@ -1,1 +1,0 @@
-"""The numerical core. It sees arrays only: no frames, formulas or labels."""

@@ -1,0 +1,164 @@
+"""The one form that all capture data take.
+
+A record follows some animals from a release to their last capture. A history is one record.
+So is a cell of an m-array: its animals leave the record when they are next caught, exactly as
+if they were lost on capture. Occasions count from 0, and interval t runs from occasion t to t + 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.special import xlogy
+
+from smcjs._numerics.arrays import Array, combine, tally
+
+
+class Counts(NamedTuple):
+    """Sufficient statistics, each of shape (intervals, strata)."""
+
+    survived: Array  # known to survive the interval
+    caught: Array  # caught at its end
+    missed: Array  # known to survive it, and not caught at its end
+    last: Array  # released at its start and never seen again
+
+
+@dataclass(frozen=True)
+class Records:
+    """Weighted records, as parallel arrays."""
+
+    n_occasions: int
+    first: Array  # occasion of the release
+    last: Array  # occasion of the last capture
+    lost: Array  # not released after `last`
+    horizon: Array  # the last occasion at which the animals could have been caught
+    weight: Array  # number of animals
+    row: Array  # where the covariates are
+    captures: Array | None = None  # (records, occasions); None if caught at first and last only
+
+    @classmethod
+    def of_histories(cls, captures: Array, weight: Array, lost: Array, row: Array) -> Records:
+        """Make a record of each history."""
+        k = captures.shape[1]
+        last = k - 1 - captures[:, ::-1].argmax(axis=1)
+        horizon = np.where(lost, last, k - 1)
+        return cls(k, captures.argmax(axis=1), last, lost, horizon, weight, row, captures)
+
+    @classmethod
+    def of_cells(cls, k: int, release: Array, again: Array, weight: Array, row: Array) -> Records:
+        """Make a record of each m-array cell; `again` equals `release` for 'never seen again'."""
+        return cls(k, release, again, again > release, np.full(len(row), k - 1), weight, row)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def take(self, index: Array, weight: Array | None = None) -> Records:
+        """Select records, optionally with new weights."""
+        return Records(
+            self.n_occasions,
+            self.first[index],
+            self.last[index],
+            self.lost[index],
+            self.horizon[index],
+            self.weight[index] if weight is None else weight,
+            self.row[index],
+            None if self.captures is None else self.captures.take(index, axis=0),
+        )
+
+    @property
+    def released(self) -> Array:
+        """Which records hold a release before the last occasion."""
+        return self.first < self.horizon
+
+    def events(self) -> tuple[Array, Array]:
+        """Give the record and occasion of every capture, in order."""
+        if self.captures is not None:
+            flat = np.flatnonzero(self.captures)
+            record = flat // self.n_occasions  # several times faster than divmod or nonzero
+            return record, flat - record * self.n_occasions
+        kept = np.column_stack([np.ones(len(self), dtype=bool), self.last > self.first]).ravel()
+        return np.flatnonzero(kept) // 2, np.column_stack([self.first, self.last]).ravel()[kept]
+
+    def by_release(self) -> tuple[Records, Array]:
+        """Split into m-array cells. Also give the record that each came from."""
+        parent, occasion = self.events()
+        final = occasion == self.last[parent]
+        again = np.where(final, occasion, np.roll(occasion, -1))
+        kept = ~(final & self.lost[parent]) & (occasion < self.n_occasions - 1)
+        parent, occasion, again = parent[kept], occasion[kept], again[kept]
+        cells = Records(
+            self.n_occasions,
+            occasion,
+            again,
+            again > occasion,
+            self.horizon[parent],
+            self.weight[parent],
+            self.row[parent],
+        )
+        return cells, parent
+
+    def counts(self, stratum: Array, n_strata: int, start: int = 0) -> Counts:
+        """Sum the records by stratum, for the intervals from `start` on."""
+        shape = (self.n_occasions - start, n_strata)
+        first, last = self.first - start, self.last - start
+        marked = tally(shape, (first, stratum), self.weight)
+        ended = tally(shape, (last, stratum), self.weight)
+        never = tally(shape, (last, stratum), self.weight * ~self.lost)[:-1]
+        if self.captures is None:
+            caught = tally(shape, (last, stratum), self.weight * (last > first))[1:]
+        else:
+            members = csc_array(
+                (self.weight, stratum, np.arange(len(self) + 1)), (n_strata, len(self))
+            )
+            caught = (members @ self.captures[:, start + 1 :]).T - marked[1:]
+            caught = np.ascontiguousarray(caught)
+        survived = np.cumsum(marked - ended, axis=0)[:-1]
+        missed = survived - caught
+        # Fractional weights leave rounding error where a count is truly zero.
+        noise = 1e-13 * marked.sum(axis=0)
+        for count in (survived, caught, missed):
+            count[count < noise] = 0.0
+        return Counts(survived, caught, missed, never)
+
+    def pooled(self) -> Counts:
+        """Sum all the records into one stratum."""
+        return self.counts(np.zeros(len(self), dtype=np.int64), 1)
+
+    def marray(self, group: Array, n_groups: int) -> Array:
+        """Count by (group, release, next capture); the diagonal holds 'never seen again'."""
+        cells, parent = self.by_release()
+        shape = (n_groups, self.n_occasions - 1, self.n_occasions)
+        return tally(shape, (group[parent], cells.first, cells.last), cells.weight)
+
+    def saturated_loglike(self, group: Array) -> float:
+        """Give ln L when every history, in every group and cohort, has its own probability."""
+        node, _ = combine([group, self.first], len(self))
+        total = 0.0
+        for t in range(1, self.n_occasions):
+            caught = self.lost & (self.last == t) if self.captures is None else self.captures[:, t]
+            weight = self.weight * ((self.first < t) & ~(self.lost & (self.last < t)))
+            before = np.bincount(node, weight)
+            node, _ = combine([node, caught], len(self))
+            after = np.bincount(node, weight)
+            total += xlogy(after, after).sum() - xlogy(before, before).sum()
+        return float(total)
+
+
+def releases(counts: Counts) -> Array:
+    """Give the number released at the start of each interval."""
+    returning = counts.survived.copy()
+    returning[1:] -= counts.missed[:-1]
+    return counts.last + np.where(returning > 1e-12 * counts.survived, returning, 0.0)
+
+
+def saturated_counts_loglike(counts: Counts) -> float:
+    """Give the largest ln L that counts allow: two binomials an interval, each fitted exactly."""
+
+    def binomial(part: Array, whole: Array) -> float:
+        rest = np.maximum(whole - part, 0)
+        return float((xlogy(part, part) + xlogy(rest, rest) - xlogy(whole, whole)).sum())
+
+    return binomial(counts.last, releases(counts)) + binomial(counts.caught, counts.survived)

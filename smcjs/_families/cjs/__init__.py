@@ -1,0 +1,1 @@
+"""The Cormack-Jolly-Seber model."""

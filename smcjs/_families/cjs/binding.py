@@ -1,0 +1,80 @@
+"""The rates of a CJS model, coded on a set of records."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smcjs._data.covariates import Covariates, Variable
+from smcjs._data.records import Records
+from smcjs._design.rates import RateSpec
+from smcjs._design.strata import Strata
+from smcjs._numerics.arrays import Array, combine
+from smcjs._numerics.design import Design
+
+
+@dataclass(frozen=True)
+class Binding:
+    """Strata and designs. Sequences are (phi, p)."""
+
+    strata: Strata
+    records: Records  # as the likelihood takes them
+    stratum: Array  # of each of those
+    parent: Array  # the given record that each came from
+    variables: Sequence[dict[str, Variable]]
+    unlooked: Sequence[Array | None]
+    designs: Sequence[Design]
+
+    def spanning(self, about: int) -> Array:
+        """Choose a record for each stratum and release; if many, a sample with every rare kind."""
+        first = self.records.first
+        _, example = combine([self.stratum, first], len(first))
+        if len(example) <= about:
+            return example
+        stratum, chosen = self.stratum[example], []
+        keys = [first[example], *(d.free.sum(axis=0)[stratum] for d in self.designs)]
+        for factor in (f for design in self.designs for f in design.factors()):
+            if factor.carrier:  # the extremes of each column
+                for rows in factor.rows(stratum, 0):
+                    chosen += [
+                        factor.matrix[rows].argmin(axis=0),
+                        factor.matrix[rows].argmax(axis=0),
+                    ]
+            elif factor.key is not None:
+                keys.append(factor.key[stratum])
+        chosen += [
+            combine(keys, len(example))[1],
+            np.random.default_rng(0).choice(len(example), about),
+        ]
+        return example[np.unique(np.concatenate(chosen))]
+
+
+def stratify(
+    records: Records, covariates: Covariates, variables: Sequence[Variable]
+) -> tuple[Strata, Records, Array, Array, Array | None]:
+    """Do as `Strata.of`, heeding dots; also mark the cells that end with one."""
+    dots = covariates.dots
+    variables = [*variables, dots] if dots else variables
+    strata, kept, stratum, parent = Strata.of(records, covariates, variables)
+    unlooked = dots.values.reshape(-1, dots.n_keys)[1:, strata.key(dots)] if dots else None
+    return strata, kept, stratum, parent, unlooked
+
+
+def bind(
+    rates: Sequence[RateSpec],
+    covariates: Covariates,
+    records: Records,
+    also: Sequence[Variable] = (),
+) -> Binding:
+    """Code the rates on records, in strata that `also` splits further."""
+    variables = [rate.variables(covariates) for rate in rates]
+    used = [variable for own in variables for variable in own.values()]
+    strata, kept, stratum, parent, dots = stratify(records, covariates, [*used, *also])
+    unlooked = (None, dots)
+    designs = [
+        rate.design(own, strata, skip)
+        for rate, own, skip in zip(rates, variables, unlooked, strict=True)
+    ]
+    return Binding(strata, kept, stratum, parent, variables, unlooked, designs)

@@ -1,0 +1,300 @@
+"""Observed against expected, for a fitted CJS model: tables, residuals and c-hat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import xlogy
+
+from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.columns import beside
+from smcjs._data.records import Records, releases
+from smcjs._errors import DataError, listing
+from smcjs._families.cjs.fates import flow, rows_of
+from smcjs._families.cjs.groups import Groups
+from smcjs._numerics.arrays import Array, combine, tally, tidy
+from smcjs._numerics.contingency import LEAST_EXPECTED
+
+if TYPE_CHECKING:
+    from smcjs._families.cjs.model import CJS
+
+MOST_HISTORIES = 1_000_000
+
+
+@dataclass(frozen=True)
+class FitTest:
+    """A test of fit, or an estimate of overdispersion. `with_c_hat` accepts it.
+
+    Attributes
+    ----------
+    method : str
+    statistic : float
+    df : float or None
+        None where the statistic is not referred to a chi-square distribution.
+    pvalue : float
+        NaN where the method gives none.
+    c_hat : float
+    table : DataFrame or None
+        The counts behind the statistic, where there are few enough to look at.
+    """
+
+    method: str
+    statistic: float
+    df: float | None
+    pvalue: float
+    c_hat: float
+    table: pd.DataFrame | None = None
+
+    @classmethod
+    def _chi_square(
+        cls, method: str, statistic: float, df: float, table: pd.DataFrame | None = None
+    ) -> FitTest:
+        if df <= 0:
+            raise DataError(f"{method} has no degrees of freedom: the data are too few or sparse.")
+        pvalue = float(stats.chi2.sf(statistic, float(df)))
+        return cls(method, float(statistic), df, pvalue, float(statistic / df), table)
+
+    def __repr__(self) -> str:
+        df = "" if self.df is None else f" on {self.df:g} df"
+        p = "" if np.isnan(self.pvalue) else f", P = {self.pvalue:.4f}"
+        return f"{self.method}: {self.statistic:.3f}{df}{p}, c-hat = {self.c_hat:.3f}"
+
+
+def expected_marray(
+    model: CJS, params: Array, cells: Records, group: Array, n_groups: int
+) -> Array:
+    """Give the expected counts by (group, release, next capture) of releases in these groups."""
+    k, rates_of = cells.n_occasions, partial(model._rates_of, params)
+    table = np.zeros((n_groups, k - 1, k))
+    for t in np.unique(cells.first):
+        now = cells.first == t
+        stratum, chance = rows_of(rates_of, k, t, cells.row[now])
+        pair, example = combine([group[now], stratum], len(stratum))
+        rows = np.bincount(pair, cells.weight[now])[:, None] * chance[stratum[example]]
+        np.add.at(table[:, t, t:], group[now][example], rows)
+    return table
+
+
+def marray_table(model: CJS, params: Array, by: By) -> pd.DataFrame:
+    """List the cells of the m-array that are possible, observed and expected."""
+    data = model.capture_data
+    data._require("Comparing an m-array", "histories", "marray")
+    group, _, labels, _ = Groups.of(model, by)
+    cells, _ = data._records.by_release()
+    observed = data._records.marray(group[data._records.row], len(labels))
+    expected = expected_marray(model, params, cells, group[cells.row], len(labels))
+    g, release, again = np.nonzero((expected > 1e-300) | (observed > 0))
+    times = np.array(data.times, dtype=object)
+    return beside(
+        labels.iloc[g].reset_index(drop=True),
+        release=times[release].tolist(),
+        recapture=np.where(again > release, times[again], "never"),
+        observed=tidy(observed[g, release, again]),
+        expected=expected[g, release, again],
+    )
+
+
+def history_table(model: CJS, params: Array, by: By, unobserved: bool) -> pd.DataFrame:
+    """List histories with their observed count, probability and expected count."""
+    data = model.capture_data
+    data._require("Comparing histories", "histories")
+    records, covariates = data._records, data._covariates
+    assert records.captures is not None
+    of_row, example, labels, _ = Groups.of(model, by, cohorts=True, individuals=True)
+    cohort = of_row[records.row]
+    size = np.bincount(cohort, records.weight)
+    captures, lost, weight, of = records.captures, records.lost, records.weight, cohort
+    if unobserved:
+        more, more_of = _all_histories(data, example)
+        captures, of = np.concatenate([captures, more]), np.concatenate([of, more_of])
+        lost, weight = (np.pad(column, (0, len(more))) for column in (lost, weight))
+    which, first = combine([of, *np.packbits(~captures, axis=1).T, lost], len(of))
+    of, row = of[first], records.row[example[of[first]]]
+    distinct = Records.of_histories(captures[first], np.ones(len(first)), lost[first], row)
+    probability = np.exp(model._on(CaptureData(distinct, covariates)).loglikeobs(params))
+    probability[probability < 1e-125] = 0.0
+
+    # Losses are not modelled, so each is taken at the rate seen in its cohort and occasion.
+    shape = (len(example), data.n_occasions)
+    record, occasion = records.events()
+    caught = tally(shape, (cohort[record], occasion), records.weight[record])
+    removal = tally(shape, (cohort, records.last), records.weight * records.lost) / np.maximum(
+        caught, 1e-300
+    )
+    record, occasion = distinct.events()
+    removed = distinct.lost[record] & (occasion == distinct.last[record])
+    share, rate = np.ones(len(distinct)), removal[of[record], occasion]
+    np.multiply.at(share, record, np.where(removed, rate, 1 - rate))
+
+    symbols = np.where(captures[first], ord("1"), ord("0")).astype(np.uint8)
+    if covariates.unlooked is not None:
+        symbols[covariates.unlooked[row]] = ord(".")
+    return beside(
+        labels.iloc[of].reset_index(drop=True),
+        history=symbols.view(f"S{data.n_occasions}").ravel().astype(str),
+        **({"lost": distinct.lost} if lost.any() else {}),
+        observed=tidy(np.bincount(which, weight)),
+        probability=probability,
+        expected=size[of] * probability * share,
+    )
+
+
+def _all_histories(data: CaptureData, example: Array) -> tuple[Array, Array]:
+    records, unlooked, k = data._records, data._covariates.unlooked, data.n_occasions
+    open_ = np.arange(k) > records.first[example, None]
+    if unlooked is not None:
+        open_ &= ~unlooked[records.row[example]]
+    if (total := (2.0 ** open_.sum(axis=1)).sum()) > MOST_HISTORIES:
+        raise DataError(
+            f"There are {total:.3g} possible histories; at most {MOST_HISTORIES:,} can be listed. "
+            "Leave out unobserved=True."
+        )
+    parts = []
+    for first, free in zip(records.first[example], open_, strict=True):
+        part = np.zeros((2 ** free.sum(), k), dtype=bool)
+        part[:, first] = True
+        part[:, free] = (np.arange(len(part))[:, None] >> np.arange(free.sum())) & 1
+        parts.append(part)
+    return np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+
+
+def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
+    """Add Pearson and deviance residuals to a table of observed and expected counts."""
+    observed = table["observed"].to_numpy(dtype=float)
+    expected = np.maximum(table["expected"].to_numpy(), 1e-300)
+    deviance = 2 * (xlogy(observed, observed / expected) - (observed - expected))
+    return beside(
+        table,
+        pearson=(observed - expected) / np.sqrt(expected),
+        deviance=np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0)),
+    )
+
+
+def pearson_c_hat(model: CJS, params: Array, by: By, n_estimable: int, fletcher: bool) -> FitTest:
+    """Estimate c-hat over all possible histories, or over the m-array if those are not known."""
+    data, records = model.capture_data, model.capture_data._records
+    groups = Groups.of(model, by)
+    if groups.individual:
+        raise DataError(
+            f"With the individual covariate {groups.individual[0]!r} few animals are alike, so "
+            'Pearson\'s statistic says nothing. Use method="bootstrap".'
+        )
+    if data._kind == "histories" and not records.lost.any():
+        cohorts = Groups.of(model, by, cohorts=True)
+        table, basis = history_table(model, params, by, False), f"histories, {cohorts.split}"
+        example = cohorts.example
+        starts = (records.first[example], records.row[example], np.ones(len(example)))
+        rates_of, k = partial(model._rates_of, params), data.n_occasions
+        # A history ends by never being seen again, or with a capture on the last occasion.
+        ends = flow(k, *starts, rates_of, lambda row, t: 0.0, possible=True)
+        n_cells = sum(cells[:, [0, -1]].sum() for _, _, cells in ends) + (starts[0] == k - 1).sum()
+        n_totals, total = len(example), records.weight.sum()
+    else:
+        table, basis = marray_table(model, params, by), f"the m-array, {groups.split}"
+        n_cells, total = len(table), table["observed"].sum()
+        counts = records.counts(groups.of_row[records.row], len(groups.example))
+        n_totals = int(np.count_nonzero(releases(counts)))
+    seen = table[table["observed"] > 0]
+    ratio = seen["observed"] / np.maximum(seen["expected"], 1e-300)
+    statistic = max(float(seen["observed"] @ ratio - total), 0.0)
+    test = FitTest._chi_square(
+        f"Pearson's chi-square over {basis}", statistic, float(n_cells - n_totals - n_estimable)
+    )
+    if not fletcher:
+        return test
+    # Pearson's estimate over 1 + s, where s is the sum of (O - E) / E for each free cell.
+    c_hat = float(test.c_hat * (n_cells - n_totals) / (ratio.sum() - n_totals))
+    return FitTest(f"Fletcher's estimator over {basis}", statistic, None, np.nan, c_hat)
+
+
+def loss_rates(data: CaptureData, group: Array, n_groups: int) -> Array:
+    """Give the share of recaptured animals that were not released, by (occasion, group)."""
+    records, new = data._records, data._newly_marked()
+    rates = np.zeros((data.n_occasions, n_groups))
+    if data._kind == "counts" or new is None:
+        return rates
+    counts = records.counts(group[records.row], n_groups)
+    marked = tally(
+        rates.shape, (records.first, group[records.row]), records.weight * (new & records.released)
+    )
+    kept = (releases(counts) - marked[:-1])[1:]
+    rates[1:-1] = np.where(
+        counts.caught[:-1] > 0, 1 - kept / np.maximum(counts.caught[:-1], 1e-300), 0
+    )
+    return np.clip(np.round(rates, 12), 0, 1)
+
+
+def last_capture_test(model: CJS, params: Array, by: By, spread: Array) -> FitTest:
+    """Compare each cohort's animals by last capture; spread @ spread.T is the covariance."""
+    data = model.capture_data
+    records, cohort, k = data._records, data._covariates.cohort, data.n_occasions
+    if cohort is None:
+        raise DataError(
+            "The test by last capture needs cohorts, and these data pool them. Use histories, or "
+            "give a table for each cohort."
+        )
+    group, _, labels, _ = Groups.of(model, by, cohorts=True)
+    losses = loss_rates(data, group, len(labels))
+    counts = records.counts(group[records.row], len(labels))
+    observed = np.vstack([counts.last, counts.caught[-1:]])
+    observed[1:-1] += counts.caught[:-1] * losses[1:-1]
+    marked = records.take(np.flatnonzero((cohort[records.row] == records.first) & records.released))
+    starts, ending = (marked.first, marked.row, marked.weight), losses.T.copy()
+    ending[:, -1] = 1
+
+    def expect(params: Array) -> Array:
+        table, rates_of = np.zeros((len(labels), k)), partial(model._rates_of, params)
+        for t, row, cells in flow(k, *starts, rates_of, lambda row, t: losses[t, group[row]]):
+            cells[:, 1:] *= ending[group[row], t + 1 :]
+            np.add.at(table[:, t:], group[row], cells)
+        return table
+
+    fitted = expect(params)
+    runs = [(g, run) for g in np.flatnonzero(fitted.any(axis=1)) for run in _runs(fitted[g])]
+
+    def pooled(table: Array) -> Array:
+        return np.array([table[g, run].sum() for g, run in runs])
+
+    seen, expected = pooled(observed.T), pooled(fitted)
+    # Last captures hold only part of the information on a parameter, so it costs under 1 df.
+    slopes = (
+        pooled(expect(params + move) - expect(params - move)) / 2e-3 for move in 1e-3 * spread.T
+    )
+    spent = sum((slope**2 / expected).sum() for slope in slopes)
+    df = round(float(len(runs) - fitted.any(axis=1).sum() - spent), 2)
+    table = beside(
+        labels.iloc[[g for g, _ in runs]].reset_index(drop=True),
+        last_from=[data.times[run[0]] for _, run in runs],
+        last_to=[data.times[run[-1]] for _, run in runs],
+        observed=tidy(seen),
+        expected=expected,
+    )
+    statistic = ((seen - expected) ** 2 / expected).sum()
+    split = listing([name for name in labels if name != "cohort"] + ["cohort and last capture"])
+    return FitTest._chi_square(f"Test by {split}", statistic, df, table)
+
+
+def _runs(expected: Array) -> list[list[int]]:
+    """Join neighbouring cells until each run expects enough."""
+    runs: list[list[int]] = []
+    for t in np.flatnonzero(expected > 0):
+        if not runs or expected[runs[-1]].sum() >= LEAST_EXPECTED:
+            runs.append([])
+        runs[-1].append(int(t))
+    if len(runs) > 1 and expected[runs[-1]].sum() < LEAST_EXPECTED:
+        runs[-2:] = [runs[-2] + runs[-1]]
+    return runs
+
+
+def marray_deviance(model: CJS, params: Array, group: Array) -> float:
+    """Give the deviance of the m-array, split by these groups and by newly marked or not."""
+    cells, new = model.capture_data._releases()
+    part, example = combine([group[cells.row], new], len(cells))
+    observed = cells.marray(part, len(example))
+    expected = np.maximum(expected_marray(model, params, cells, part, len(example)), 1e-300)
+    return float(2 * xlogy(observed, observed / expected).sum())

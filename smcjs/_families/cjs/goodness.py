@@ -1,0 +1,387 @@
+"""TESTs 1, 2 and 3 of Burnham et al. (1987), split as in U-CARE."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.records import releases
+from smcjs._data.timeline import as_label
+from smcjs._design.formula import quoted
+from smcjs._errors import DataError, listing
+from smcjs._families.cjs.diagnostics import FitTest
+from smcjs._families.cjs.model import CJS, Data, as_capture_data
+from smcjs._inference.comparison import deviance_drop
+from smcjs._inference.results import RateResults
+from smcjs._inference.summary import Block, Report
+from smcjs._numerics import contingency
+from smcjs._numerics.arrays import Array, combine, tally, tidy
+
+TESTS = ("3.SR", "3.Sm", "2.CT", "2.CL")
+_OLD_NEW, _MISSED_CAUGHT = ("marked before", "newly marked"), ("missed", "caught")
+_SIDES = {"transience": " (one-sided)", "trap dependence": " (two-sided)"}
+_LEVEL = 0.05  # below this P, the summary explains a component
+
+
+class _Component(NamedTuple):
+    group: Any
+    test: str
+    occasion: Any
+    counts: Array
+    rows: Sequence[Any]
+    columns: Sequence[str]
+
+
+class GoodnessOfFit:
+    """Tests of the model with phi and p by group and time, as `goodness_of_fit` returns them.
+
+    Attributes
+    ----------
+    statistic, df, pvalue, c_hat : float
+        Over all groups and tests; c-hat is the statistic over its df.
+    table : DataFrame
+        ``group``, ``test``, ``statistic``, ``df`` and ``pvalue``, summed over the occasions.
+    components : DataFrame
+        The same by ``occasion``, with the ``signed`` root of a 2 x 2 table and the ``method``.
+    signed : DataFrame
+        For each group, ``z`` and ``pvalue`` of "transience" (z > 0 if newly marked animals return
+        less; one-sided) and "trap dependence" (z < 0 if animals are trap-happy; two-sided).
+    unavailable : list of str
+        The tests that the form of the data does not allow.
+    """
+
+    def __init__(self, data: CaptureData, by: By, exact: bool) -> None:
+        self._data, self._by = data, [by] if isinstance(by, str) else list(by or [])
+        self._group, labels = data._grouping(by)
+        self._names = [
+            row[0] if len(row) == 1 else ", ".join(map(str, row)) or "all"
+            for row in labels.to_numpy(dtype=object)
+        ]
+        known = data._newly_marked() is not None
+        allowed = () if data._kind == "counts" else TESTS if known else TESTS[2:]
+        self.unavailable = [test for test in TESTS if test not in allowed]
+        found = _components(data, self._group, self._names) if allowed else ()
+        self._components = sorted(
+            (c for c in found if c.test in allowed),
+            key=lambda c: (self._names.index(c.group), TESTS.index(c.test)),
+        )
+        self.components = _tested(self._components, exact)
+        pairs = pd.MultiIndex.from_product([self._names, allowed], names=["group", "test"])
+        sums = self.components.groupby(["group", "test"])[["statistic", "df"]].sum()
+        self.table = _with_pvalues(sums.reindex(pairs, fill_value=0).reset_index())
+        self.statistic, self.df = float(self.table["statistic"].sum()), int(self.table["df"].sum())
+        self.pvalue = float(stats.chi2.sf(self.statistic, self.df)) if self.df else np.nan
+        self.c_hat = self.statistic / self.df if self.df else np.nan
+        self.signed = self._signed()
+
+    def _signed(self) -> pd.DataFrame:
+        rows = []
+        for test, name in (("3.SR", "transience"), ("2.CT", "trap dependence")):
+            done = self.components[(self.components["test"] == test) & (self.components["df"] > 0)]
+            parts = list(done.groupby("group", sort=False))
+            for group, part in [*parts, *([("all", done)] if len(parts) > 1 else [])]:
+                z = part["signed"].sum() / np.sqrt(len(part))
+                rows.append(
+                    (
+                        group,
+                        name,
+                        z,
+                        stats.norm.sf(z) if test == "3.SR" else 2 * stats.norm.sf(abs(z)),
+                    )
+                )
+        return pd.DataFrame(rows, columns=["group", "test", "z", "pvalue"])
+
+    def contingency_table(self, test: str, occasion: Any, group: Any = None) -> pd.DataFrame:
+        """Show the counts behind one component, after any pooling.
+
+        Parameters
+        ----------
+        test : {"3.SR", "3.Sm", "2.CT", "2.CL", "1.R", "1.T"}
+        occasion : label
+        group : label, optional
+            Needed if there are several, except for TEST 1.
+
+        Returns
+        -------
+        DataFrame
+            Animals whose later dots differ are tested apart, and their tables are stacked.
+        """
+        if test.startswith("1"):
+            components = self._between_groups()
+        elif group is None and len(self._names) > 1:
+            raise ValueError(f"Say which group: {listing(self._names)}.")
+        else:
+            components = [c for c in self._components if group is None or c.group == group]
+        found = [c for c in components if c.test == test and c.occasion == as_label(occasion)]
+        if not found:
+            raise ValueError(
+                f"There is no {test} at {occasion!r}; `components` lists what there is."
+            )
+        tables = [pd.DataFrame(tidy(c.counts), c.rows, c.columns) for c in found]
+        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=range(1, len(tables) + 1))
+
+    def _between_groups(self) -> list[_Component]:
+        if len(self._names) < 2:
+            raise DataError("TEST 1 compares groups. Name them with by=.")
+        records, times, n = self._data._records, self._data.times, len(self._names)
+        pattern, unlooked = _dots(self._data)
+        stratum = pattern[records.row] * n + self._group[records.row]
+        counts = records.counts(stratum, len(unlooked) * n)
+        returned = releases(counts) - counts.last
+        tests = [("1.R", t, t, returned[t], counts.last[t]) for t in range(len(times) - 1)]
+        tests += [
+            ("1.T", t, t + 1, counts.caught[t], counts.missed[t]) for t in range(len(times) - 2)
+        ]
+        found = []
+        for test, t, occasion, *pair in tests:
+            ahead, example = _dots_after(unlooked, t)
+            tables = np.zeros((len(example), n, 2))
+            np.add.at(tables, ahead, np.stack(pair, axis=1).reshape(-1, n, 2))
+            columns = ("seen again", "never") if test == "1.R" else _MISSED_CAUGHT[::-1]
+            found += [
+                _Component("all", test, times[occasion], table, self._names, columns)
+                for table in tables
+            ]
+        return found
+
+    @property
+    def test1(self) -> FitTest:
+        """TEST 1: whether the groups have the same survival and recapture at every occasion."""
+        table = _tested(self._between_groups(), exact=False).drop(
+            columns=["group", "signed", "method"]
+        )
+        return FitTest._chi_square(
+            "TEST 1", table["statistic"].sum(), int(table["df"].sum()), table
+        )
+
+    def for_model(
+        self,
+        results: RateResults,
+        general: RateResults | None = None,
+        *,
+        tests: Sequence[str] = TESTS,
+    ) -> FitTest:
+        """Test the fit of a reduced model, by adding its likelihood-ratio statistic.
+
+        Parameters
+        ----------
+        results : results
+            Of a model nested in the general one.
+        general : results, optional
+            By default the model that these tests judge: phi and p by group and time.
+        tests : list of str
+            The components to count.
+
+        Returns
+        -------
+        FitTest
+        """
+        if unknown := set(tests) - set(TESTS):
+            raise ValueError(f"tests must be among {listing(TESTS)}; got {listing(unknown)}.")
+        if general is None:
+            own = self._data._covariates.own_names
+            names = [
+                f"own_{n}" if n in own and self._data._covariates.knows(f"own_{n}") else n
+                for n in self._by
+            ]
+            formula = "*".join([*(f"C({quoted(name)})" for name in names), "builtin_time"])
+            general = CJS(self._data, formula, formula)._refit()
+        elif not np.allclose(general._fingerprint, np.ravel(self._data._records.pooled())):
+            raise ValueError("The general model was fitted to other data than these tests.")
+        drop, df = deviance_drop(general, results)
+        counted = self.table[self.table["test"].isin(tests)]
+        statistic, df = counted["statistic"].sum() + drop, int(counted["df"].sum()) + df
+        return FitTest._chi_square("Tests of fit plus the likelihood ratio", statistic, df)
+
+    def summary(self) -> Report:
+        """Summarise the tests, and say what any failure suggests."""
+        return self._report(list(self._notes()))
+
+    def _report(self, notes: Sequence[str]) -> Report:
+        def cells(statistic: float, df: int) -> list[str]:
+            return [
+                f"{statistic:.3f}",
+                str(df),
+                f"{stats.chi2.sf(statistic, df):.4f}" if df else "",
+            ]
+
+        rows = [[str(r.group), r.test, *cells(r.statistic, r.df)] for r in self.table.itertuples()]
+        rows.append(["Total", "", *cells(self.statistic, self.df)])
+        if len(self._names) > 1 and any(
+            contingency.independence(c.counts).df for c in self._between_groups()
+        ):
+            rows.append(
+                ["Between groups", "1", *cells(self.test1.statistic, int(self.test1.df or 0))]
+            )
+        blocks = [Block(["group", "test", "chi2", "df", "P"], rows, "llrrr")]
+        if len(self.signed):
+            rows = [
+                [str(r.group), r.test + _SIDES[r.test], f"{r.z:.3f}", f"{r.pvalue:.4f}"]
+                for r in self.signed.itertuples()
+            ]
+            blocks.append(Block(["group", "signed test", "z", "P"], rows, "llrr"))
+        return Report(
+            f"Goodness of fit of phi and p by {listing([*self._by, 'time'])}", blocks, notes
+        )
+
+    def _notes(self) -> Iterator[str]:
+        data = self._data
+        varied = [name for name in data._groups if len(data._grouping(name)[1]) > 1]
+        if pooled := [name for name in varied if name not in (*self._by, "newly_marked")]:
+            yield f"The tests pool {listing(pooled, 5)}. If groups may differ, name them with by=."
+        if self.unavailable:
+            need = (
+                "histories or an m-array"
+                if len(self.unavailable) == 4
+                else "histories, or an m-array by cohort"
+            )
+            yield f"These data do not allow {listing(self.unavailable)}, which need {need}."
+        if not self.df:
+            yield "No component could be tested, so there is no c-hat."
+            return
+        totals = _with_pvalues(self.table.groupby("test")[["statistic", "df"]].sum())
+        failed = set(totals.index[totals["pvalue"] < _LEVEL])
+        overall = self.signed.groupby("test").last()
+        z = overall["z"].reindex(["transience", "trap dependence"])
+        suspect = overall.index[overall["pvalue"] < _LEVEL]
+        advice = []
+        if "transience" in suspect or "3.SR" in failed:
+            how = "less often, as transients and young are" if z.iloc[0] > 0 else "more often"
+            advice.append(
+                f"3.SR: newly marked animals are seen again {how}. Give the first interval its "
+                "own survival: add first_interval to phi. With no initial age, I(Age > 0) is the "
+                "same model."
+            )
+        if "3.Sm" in failed:
+            advice.append(
+                "3.Sm: newly marked animals take another time to be seen again. Let recapture "
+                "depend on age: add bins(Age, [2]) to p."
+            )
+        if "trap dependence" in suspect or "2.CT" in failed:
+            how = "more often (trap-happy)" if z.iloc[1] < 0 else "less often (trap-shy)"
+            advice.append(f"2.CT: animals just caught are caught next time {how}. Add trap to p.")
+        if "2.CL" in failed:
+            advice.append(
+                "2.CL: a capture affects recapture for more than one interval, which suggests "
+                "temporary emigration or unequal catchability. Look for a group or covariate for p."
+            )
+        yield from advice or [f"No test rejects the model at the {_LEVEL:.0%} level."]
+        if self.c_hat <= 1:
+            yield f"c-hat = {self.c_hat:.3f}: there is no sign of overdispersion."
+        else:
+            first = "Deal with the causes above first; for" if advice else "For"
+            yield f"c-hat = {self.c_hat:.3f}. {first} overdispersion, pass this to with_c_hat."
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _with_pvalues(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.astype({"statistic": float, "df": int})
+    pvalue = stats.chi2.sf(table["statistic"], table["df"].where(table["df"] > 0))
+    table.insert(table.columns.get_loc("df") + 1, "pvalue", pvalue)
+    return table
+
+
+def _tested(components: Sequence[_Component], exact: bool) -> pd.DataFrame:
+    rows = [(*c[:3], *contingency.independence(c.counts, exact)) for c in components]
+    columns = ["group", "test", "occasion", *contingency.Outcome._fields]
+    return _with_pvalues(pd.DataFrame(rows, columns=columns))
+
+
+def _dots(data: CaptureData) -> tuple[Array, Array]:
+    """Give the pattern of dots of each row, and the patterns as (patterns, occasions)."""
+    dots, k = data._covariates.dots, data.n_occasions
+    if dots is None or dots.key is None:
+        return np.zeros(len(data._covariates.animals), dtype=np.int64), np.zeros((1, k), dtype=bool)
+    return dots.key, dots.values.reshape(k, -1).T
+
+
+def _dots_after(unlooked: Array, t: int) -> tuple[Array, Array]:
+    """Give one code to patterns of dots that agree after occasion t, and an example of each."""
+    return combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
+
+
+def _components(data: CaptureData, group: Array, names: Sequence[Any]) -> Iterator[_Component]:
+    """Make the tables of TESTs 2 and 3. Animals are compared only if their later dots agree."""
+    k = data.n_occasions
+    cells, new = data._releases()
+    pattern, unlooked = _dots(data)
+    keys = [group[cells.row], pattern[cells.row], new, cells.first, cells.last]
+    cell, example = combine(keys, len(cells))
+    weight = np.bincount(cell, cells.weight)
+    group, pattern, new, release, again = (key[example] for key in keys)
+    for t in range(1, k - 1):
+        ahead, _ = _dots_after(unlooked, t)
+        some = np.flatnonzero((release == t) | ((release < t) & (again > t)))
+        part, example = combine([group[some], ahead[pattern[some]]], len(some))
+        kind = np.where(release[some] < t, 2, new[some])  # released old, released new, missed
+        counts = tally((len(example), 3, k), (part, kind, again[some]), weight[some])
+        for table, i in zip(counts, some[example], strict=True):
+            later = np.flatnonzero(~unlooked[pattern[i]] & (np.arange(k) > t))
+            for test, *rest in _tables(
+                table[:, t], table[:, later], [data.times[u] for u in later]
+            ):
+                yield _Component(names[group[i]], test, data.times[t], *rest)
+
+
+def _tables(never: Array, again: Array, times: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
+    """Make one occasion's tables from counts by (old, new, missed) and next capture."""
+
+    def pooled(counts: Array, labels: Sequence[Any]) -> tuple[Array, list[str]]:
+        parts = contingency.pool(counts)
+        names = [f"{labels[p[0]]}" + (f" to {labels[p[-1]]}" if len(p) > 1 else "") for p in parts]
+        return np.column_stack([counts[:, p].sum(axis=1) for p in parts]), names
+
+    if not times:
+        return
+    yield (
+        "3.SR",
+        np.column_stack([again[:2].sum(axis=1), never[:2]]),
+        _OLD_NEW,
+        ("seen again", "never"),
+    )
+    if len(times) > 1:
+        counts, columns = pooled(again[:2], times)
+        yield "3.Sm", counts, _OLD_NEW, columns
+        by_fate = np.array([again[2], again[:2].sum(axis=0)])
+        counts = np.column_stack([by_fate[:, 0], by_fate[:, 1:].sum(axis=1)])
+        yield "2.CT", counts, _MISSED_CAUGHT, (str(times[0]), "later")
+    if len(times) > 2:
+        counts, columns = pooled(by_fate[:, 1:], times[1:])
+        yield "2.CL", counts, _MISSED_CAUGHT, columns
+
+
+def goodness_of_fit(
+    data: Data, by: By = None, *, exact: bool = True, **data_options: Any
+) -> GoodnessOfFit:
+    """Test whether survival and recapture by group and time describe the data.
+
+    No model is fitted: each component is a contingency table. A pooled m-array allows TEST 2 only,
+    and counts only TEST 1.
+
+    Parameters
+    ----------
+    data : CaptureData, DataFrame or path
+        Covariates that are not in `by` are ignored.
+    by : str or list of str, optional
+        The groups. By default all animals are pooled.
+    exact : bool
+        Use Fisher's test for a sparse table, as U-CARE does. With False every table gets Pearson's
+        chi-square, as in the figures that Lebreton et al. (1992) print.
+    **data_options
+        As for `CJS.from_formula`.
+
+    Returns
+    -------
+    GoodnessOfFit
+    """
+    return GoodnessOfFit(as_capture_data(data, data_options), by, exact)

@@ -1,0 +1,227 @@
+"""The results of a CJS model: the shared ones, with checks of fit and simulation."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.capture_data import By, CaptureData
+from smcjs._errors import check_choice
+from smcjs._families.cjs import diagnostics, resampling
+from smcjs._families.cjs.diagnostics import FitTest
+from smcjs._families.cjs.groups import Groups
+from smcjs._inference.results import RateResults
+from smcjs._parallel import Seed
+from smcjs._plots import rates as plots
+
+if TYPE_CHECKING:
+    from smcjs._families.cjs.model import CJS
+
+
+class CJSResults(RateResults):
+    """The results of `CJS.fit`."""
+
+    model: CJS
+
+    @property
+    def _data(self) -> CaptureData:
+        self.model._need_data()
+        return self.model.capture_data
+
+    def expected_marray(self, by: By = None) -> pd.DataFrame:
+        """Give the m-array that the model expects of the observed releases.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            As in `CaptureData.marray`, whose layout this has.
+
+        Returns
+        -------
+        DataFrame
+        """
+        group, labels = self._data._grouping(by)
+        cells, _ = self._data._records.by_release()
+        params, of_cell = self.params.to_numpy(), group[cells.row]
+        expected = diagnostics.expected_marray(self.model, params, cells, of_cell, len(labels))
+        return self._data._marray_frame(expected, labels)
+
+    def expected_histories(self, *, unobserved: bool = False, by: By = None) -> pd.DataFrame:
+        """Give the probability and the expected count of each history.
+
+        Parameters
+        ----------
+        unobserved : bool
+            List also the histories that no animal had.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
+
+        Returns
+        -------
+        DataFrame
+            The model's animal variables and `by`, ``cohort``, ``history``, ``observed``,
+            ``probability`` (given the first capture and any loss on capture) and ``expected``.
+        """
+        self.model._need_data()
+        return diagnostics.history_table(self.model, self.params.to_numpy(), by, unobserved)
+
+    def residuals(self, of: str | None = None, *, by: By = None) -> pd.DataFrame:
+        """Give Pearson and deviance residuals.
+
+        Parameters
+        ----------
+        of : {"histories", "marray"}, optional
+            Of the observed histories, or of the cells of the m-array. By default histories, if the
+            data have them.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
+
+        Returns
+        -------
+        DataFrame
+            The labels of each cell, ``observed``, ``expected``, ``pearson`` and ``deviance``.
+        """
+        check_choice("of", of, (None, "histories", "marray"))
+        if (of or self._data._kind) == "histories":
+            return diagnostics.with_residuals(self.expected_histories(by=by))
+        self.model._need_data()
+        table = diagnostics.marray_table(self.model, self.params.to_numpy(), by)
+        return diagnostics.with_residuals(table)
+
+    def _default_residuals(self) -> pd.DataFrame:
+        if self._data._kind == "histories" and (individual := Groups.of(self.model).individual):
+            raise NotImplementedError(
+                f"With the individual covariate {individual[0]!r}, each history is a cell of its "
+                'own, and its residual says nothing of fit. Use residuals("marray").'
+            )
+        return self.residuals()
+
+    def plot_residuals(
+        self, of: str = "marray", *, by: By = None, kind: str = "deviance", ax: Any = None
+    ) -> Any:
+        """Plot residuals against the expected counts.
+
+        Parameters
+        ----------
+        of : {"marray", "histories"}
+            Unobserved histories are not shown, so the residuals of rare ones are all positive.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
+        kind : {"deviance", "pearson"}
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        check_choice("kind", kind, ("deviance", "pearson"))
+        return plots.residuals(self.residuals(of, by=by), kind, ax)
+
+    def last_capture_test(self, *, by: By = None) -> FitTest:
+        """Test the fit by cohort and last capture, as Clobert and Lebreton (1985) do.
+
+        Neighbouring cells are joined until each expects at least 2 animals. The paper takes 1 df
+        for each parameter, which rejects too often; here each takes the share of its information
+        that the table holds.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses.
+
+        Returns
+        -------
+        FitTest
+        """
+        self.model._need_data()
+        spread = self._geometry.basis.outward @ self._geometry.root
+        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), by, spread)
+
+    def estimate_c_hat(
+        self,
+        method: str = "fletcher",
+        *,
+        by: By = None,
+        nrep: int = 200,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> FitTest:
+        """Estimate overdispersion from this model, which should be the most general one.
+
+        Parameters
+        ----------
+        method : {"fletcher", "pearson", "bootstrap"}
+            Pearson's chi-square over its df, with or without Fletcher's correction for sparse
+            data, is taken over all possible histories; with losses on capture, or without
+            histories, over the m-array. "bootstrap" divides the deviance of the m-array, split by
+            newly marked or not, by its mean over simulated data. It also serves individual
+            covariates.
+        by : str or list of str, optional
+            Animal variables to split by, beside those that the model uses. MARK splits by all the
+            groups of the file.
+        nrep, seed, n_jobs, progress
+            As in `bootstrap`.
+
+        Returns
+        -------
+        FitTest
+            Pass it to `with_c_hat`.
+        """
+        check_choice("method", method, ("fletcher", "pearson", "bootstrap"))
+        self.model._need_data()
+        params = self.params.to_numpy()
+        if method == "bootstrap":
+            return resampling.bootstrap_c_hat(self.model, params, by, nrep, seed, n_jobs, progress)
+        return diagnostics.pearson_c_hat(
+            self.model, params, by, self.n_estimable, method == "fletcher"
+        )
+
+    def simulate(self, seed: Seed = None) -> CaptureData:
+        """Draw new data from the fitted model.
+
+        Animals keep their covariates, first capture and dots. Recaptured ones are lost on capture
+        at the rate seen on that occasion among those that the model treats alike. An m-array
+        keeps its numbers released.
+
+        Parameters
+        ----------
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        CaptureData
+            In the form of the fitted data.
+        """
+        rates_of = partial(self.model._rates_of, self.params.to_numpy())
+        data, group = self._data, Groups.of(self.model).of_row
+        return resampling.simulate(data, group, rates_of, np.random.default_rng(seed))
+
+    def bootstrap(
+        self,
+        nrep: int = 500,
+        *,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> resampling.Bootstrap:
+        """Refit the model to animals drawn with replacement (to releases, for an m-array).
+
+        Parameters
+        ----------
+        nrep : int
+        seed : int or Generator, optional
+            One seed gives one result, whatever `n_jobs` is.
+        n_jobs : int, optional
+            As in joblib; -1 uses all cores.
+        progress : bool
+            Show a bar once the work has taken two seconds.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        return resampling.Bootstrap(self, nrep, seed, n_jobs, progress)

@@ -1,0 +1,1 @@
+"""What all families share: fits, their errors, tests, summaries and comparisons."""

@@ -1,0 +1,247 @@
+"""Marginal effects on the scale of probabilities, as statsmodels defines them for a GLM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._design.formula import Formula
+from smcjs._errors import check_choice, listing, warn
+from smcjs._inference.summary import Block, Report, number
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import CONFOUNDED, OK, STATUS, UNREPLICATED
+from smcjs._numerics.links import Link
+
+if TYPE_CHECKING:
+    from smcjs._inference.results import RateResults
+
+Cells = tuple[Array, Array, Array]  # rows of the design, offsets and weights
+_TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class Margins:
+    """Marginal effects, as `get_margeff` returns them.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : ndarray
+        For each coefficient of the rate but its intercept. NaN where the data do not determine it.
+    margeff_cov : ndarray
+    status : Series
+    margeff_options : dict
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        value: Array,
+        spread: Array,
+        status: Array,
+        reference: Any,
+        **options: Any,
+    ) -> None:
+        self._names, self._reference, self.margeff_options = names, reference, options
+        self.status = pd.Series(STATUS[status], names)
+        self.margeff = np.where(np.isin(status, (OK, UNREPLICATED)), value, np.nan)
+        spread = np.where((status == OK)[:, None], spread, np.nan)
+        self.margeff_cov, self.margeff_se = spread @ spread.T, np.linalg.norm(spread, axis=1)
+        self.tvalues = self.margeff / self.margeff_se
+        self.pvalues = 2 * reference.sf(np.abs(self.tvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Give a row of limits for each effect."""
+        reach = self._reference.isf(alpha / 2) * self.margeff_se
+        return np.column_stack([self.margeff - reach, self.margeff + reach])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the effects with their errors, tests and limits, in statsmodels' columns."""
+        figures = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        columns = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        title = _TITLES[self.margeff_options["method"]]
+        return pd.DataFrame(np.column_stack(figures), self._names, [title, *columns])
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Summarise the effects."""
+        table = self.summary_frame(alpha)
+        header = [
+            table.columns[0],
+            "std err",
+            "z",
+            "P>|z|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        rows = [
+            [name, number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low, 3), number(high, 3)]
+            if status == "ok"
+            else [name, number(b) or status, status * bool(number(b)), *[""] * 4]
+            for status, (name, b, se, z, p, low, high) in zip(
+                self.status, table.itertuples(), strict=True
+            )
+        ]
+        at, which = self.margeff_options["at"], self.margeff_options["which"]
+        where = {"overall": "Averaged over", "zero": "With every column at 0, not averaged over"}
+        note = (
+            f"{where.get(at, f'At the {at} of each column, over')} the intervals that start with "
+            "the animal known to be alive."
+        )
+        return Report(
+            f"Marginal effects on {which}", [Block(["", *header], rows, "lrrrrrr")], [note]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def marginal_effects(
+    results: RateResults,
+    which: str,
+    at: str,
+    method: str,
+    atexog: Mapping[Any, float] | None,
+    dummy: bool,
+    count: bool,
+) -> Margins:
+    """See `RateResults.get_margeff`."""
+    if at == "all":
+        raise NotImplementedError(
+            'at="all" is not available: a history holds many intervals. Use atexog, or '
+            "delta_method with exog for the animals that interest you."
+        )
+    check_choice("at", at, ("overall", "mean", "median", "zero"))
+    check_choice("method", method, _TITLES)
+    if (dummy or count) and method.endswith("ex"):
+        raise ValueError(f"dummy and count do not suit method={method!r}, which is relative to x.")
+    formula, first = results.model._rates[which].formula, results.model._parts[which].start
+    columns = [first + j for j, name in enumerate(formula.columns) if name != "Intercept"]
+    if not columns:
+        raise ValueError(f"{which} is constant, so nothing has a marginal effect on it.")
+    _warn_of_shared_variables(formula)
+    names = list(results.params.index)
+    chosen = {_column(key, names, first, which): value for key, value in (atexog or {}).items()}
+    frame, weight = results.model._known_alive(which)
+
+    def observed() -> Iterator[Cells]:
+        begin = 0
+        for rows in results._rows(which, frame):
+            own, free = weight[begin : begin + len(rows.fixed)], np.isnan(rows.fixed)
+            begin += len(rows.fixed)
+            yield rows.matrix[free], rows.offset[free], own[free]
+
+    whole, binary = _kinds(observed(), len(results._effects))
+    cells = observed() if at == "overall" else [_typical(at, observed(), formula, first)]
+    jumps: dict[int, Callable[[Array], tuple[Array, Array, float]]] = {}
+    for j in columns:
+        if dummy and binary[j]:
+            jumps[j] = _switch(j, _rivals(formula, j - first) + first)
+        elif count and whole[j] and not binary[j]:
+            jumps[j] = _one_more(j)
+    link, params = results._scales[which].link, results._effects
+    value, gradient, total = np.zeros(len(columns)), np.zeros((len(columns), len(params))), 0.0
+    for x, offset, own in cells:
+        x[:, list(chosen)] = list(chosen.values())
+        total += own.sum()
+        _, slope, bend = _response(link, x @ params + offset, method)
+        for i, j in enumerate(columns):
+            if j in jumps:
+                before, after, distance = jumps[j](x)
+                for rows, sign in ((before, -1 / distance), (after, 1 / distance)):
+                    level, rise, _ = _response(link, rows @ params + offset, method)
+                    value[i] += sign * own @ level
+                    gradient[i] += sign * (own * rise) @ rows
+            else:
+                scaled = own * x[:, j] if method.endswith("ex") else own
+                value[i] += params[j] * scaled @ slope
+                gradient[i] += params[j] * (scaled * bend) @ x
+                gradient[i, j] += scaled @ slope
+    gradient /= total
+    status = results._status_of(gradient, linear=False)
+    for i, j in enumerate(columns):  # an effect is no better known than its own coefficient
+        if status[i] != CONFOUNDED and results._status[j] not in (OK, UNREPLICATED):
+            status[i] = results._status[j]
+    labels, spread = [names[j] for j in columns], results._spread(gradient)
+    options = {"which": which, "at": at, "method": method}
+    return Margins(labels, value / total, spread, status, results._reference(), **options)
+
+
+def _response(link: Link, eta: Array, method: str) -> tuple[Array, Array, Array]:
+    """Give the probability, or its logarithm for an elasticity, and two derivatives."""
+    value, _, slope, bend = link.rate(eta)
+    if method.startswith("dy"):
+        return value, slope, bend
+    return np.log(value), slope / value, bend / value - (slope / value) ** 2
+
+
+def _column(key: Any, names: list[str], first: int, which: str) -> int:
+    own = [name for name in names if name.startswith(f"{which}.")]
+    if isinstance(key, int) and 0 <= key < len(own):
+        return first + key
+    for name in (key, f"{which}.{key}"):
+        if name in own:
+            return names.index(name)
+    raise ValueError(f"atexog has the key {key!r}. The columns of {which}: {listing(own)}.")
+
+
+def _kinds(cells: Iterable[Cells], n: int) -> tuple[Array, Array]:
+    """Mark the columns that hold whole numbers, and those that hold 0 and 1."""
+    whole, binary = np.ones((2, n), dtype=bool)
+    for x, _, _ in cells:
+        whole &= (x == np.rint(x)).all(axis=0)
+        binary &= ((x == 0) | (x == 1)).all(axis=0)
+    return whole, binary
+
+
+def _typical(at: str, cells: Iterable[Cells], formula: Formula, first: int) -> Cells:
+    x, offset, weight = map(np.concatenate, zip(*cells, strict=True))
+    both = np.column_stack([x, offset])
+    if at == "median":
+        row = np.array([_median(column, weight) for column in both.T])
+    else:
+        row = np.average(both, axis=0, weights=weight)
+    if at == "zero":
+        row[:-1] = 0
+        row[[first + j for j in formula.terms.get("Intercept", ())]] = 1
+    return row[None, :-1], row[-1:], np.ones(1)
+
+
+def _median(values: Array, weight: Array) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weight[order])
+    middle = [np.searchsorted(below, below[-1] * (0.5 + nudge)) for nudge in (-1e-12, 1e-12)]
+    return float(values[order[middle]].mean())
+
+
+def _rivals(formula: Formula, j: int) -> Array:
+    """Give the columns that are 0 whenever column j is 1: the other levels of its factor."""
+    term, columns = next(item for item in formula.terms.items() if j in item[1])
+    factor = formula.factors.get(term)
+    return np.array(columns if factor is not None and factor.levels is not None else [j])
+
+
+def _switch(j: int, rivals: Array) -> Callable[[Array], tuple[Array, Array, float]]:
+    def jump(x: Array) -> tuple[Array, Array, float]:
+        before = x.copy()
+        before[:, rivals] = 0
+        return before, before + np.eye(x.shape[1])[j], 1.0
+
+    return jump
+
+
+def _one_more(j: int) -> Callable[[Array], tuple[Array, Array, float]]:
+    return lambda x: (x - np.eye(x.shape[1])[j], x + np.eye(x.shape[1])[j], 2.0)
+
+
+def _warn_of_shared_variables(formula: Formula) -> None:
+    if shared := formula.shared_names():
+        warn(
+            f"As for a GLM, each effect moves one column and holds the others, but {shared[0]} is "
+            "in several, so none is its whole effect. For that, give delta_method the difference "
+            "between two rows of exog.",
+            UserWarning,
+        )

@@ -1,1 +1,0 @@
-"""Models and their results, in the manner of statsmodels."""

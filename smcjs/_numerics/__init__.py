@@ -1,0 +1,1 @@
+"""Numerical methods. They see arrays only, and know no family of models."""

@@ -1,0 +1,116 @@
+"""The chain rule from cells to coefficients, for one chunk of strata.
+
+A block is one rate's design on a chunk. It keeps only the `columns` that are non-zero there.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcjs._numerics.arrays import Array
+
+
+class DenseBlock(NamedTuple):
+    """The design written out: the general case."""
+
+    matrix: Array  # (intervals, strata, columns)
+    columns: Array
+
+    @property
+    def flat(self) -> Array:
+        """The design with a row for each cell."""
+        n_intervals, n_strata, width = self.matrix.shape
+        return self.matrix.reshape(n_intervals * n_strata, width)
+
+    def predictor(self, params: Array) -> Array:
+        """Give the linear predictor by cell."""
+        return (self.flat @ params[self.columns]).reshape(self.matrix.shape[:2])
+
+    def gradient(self, cells: Array) -> Array:
+        """Give X' cells."""
+        return cells.ravel() @ self.flat
+
+    def gradient_rows(self, cells: Array, strata: Array) -> Array:
+        """Give X' cells apart for each column of `cells`, which belong to these strata."""
+        return np.einsum("ts,tsj->sj", cells, self.matrix[:, strata])
+
+    def gram(self, weight: Array) -> Array:
+        """Give X' diag(weight) X."""
+        return self.flat.T @ (self.flat * weight.reshape(-1, 1))
+
+    def root(self, free: Array) -> Array:
+        """Give a matrix with the same R factor as the free cells' rows."""
+        return self.matrix[free]
+
+    def rebased(self, change: Array, columns: Array) -> DenseBlock:
+        """Multiply by `change`."""
+        shape = (*self.matrix.shape[:2], len(columns))
+        return DenseBlock((self.flat @ change).reshape(shape), columns)
+
+
+class SharedBlock(NamedTuple):
+    """A design whose rows at interval t are carriers[t]' loadings[t].
+
+    The carriers are the constant and the individual covariates. They are few, so the work for
+    each stratum does not grow with the number of columns.
+    """
+
+    carriers: Array  # (intervals or 1, carriers, strata or 1)
+    loadings: Array  # (intervals, carriers, columns)
+    columns: Array
+
+    @classmethod
+    def orthonormal(cls, carriers: Array, loadings: Array, columns: Array) -> SharedBlock:
+        """Start from (intervals, strata, carriers), freed of scale and collinearity."""
+        q, r = np.linalg.qr(carriers)
+        return cls(np.ascontiguousarray(q.transpose(0, 2, 1)), r @ loadings, columns)
+
+    def predictor(self, params: Array) -> Array:
+        """Give the linear predictor by cell, with one column if the strata are alike."""
+        weights = self.loadings @ params[self.columns]
+        if len(self.carriers) == 1:
+            return weights @ self.carriers[0]
+        return (weights[:, None] @ self.carriers)[:, 0]
+
+    def gradient(self, cells: Array) -> Array:
+        """Give X' cells."""
+        if self.carriers.shape[2] == 1:
+            cells = cells.sum(axis=1, keepdims=True)
+        sums = self.carriers @ cells[:, :, None]
+        return sums.ravel() @ self.loadings.reshape(sums.size, len(self.columns))
+
+    def gradient_rows(self, cells: Array, strata: Array) -> Array:
+        """Give X' cells apart for each column of `cells`, which belong to these strata."""
+        carriers = self.carriers if self.carriers.shape[2] == 1 else self.carriers[:, :, strata]
+        return np.tensordot(carriers * cells[:, None], self.loadings, axes=([0, 1], [0, 1]))
+
+    def gram(self, weight: Array) -> Array:
+        """Give X' diag(weight) X."""
+        weighted = moments(self, self, weight) @ self.loadings
+        return np.tensordot(self.loadings, weighted, axes=([0, 1], [0, 1]))
+
+    def root(self, free: Array) -> Array:
+        """Give a matrix with the same R factor as the free cells' rows."""
+        values, vectors = np.linalg.eigh(moments(self, self, free.astype(float)))
+        lengths = np.sqrt(np.where(values > 1e-12, values, 0))
+        return np.concatenate((vectors * lengths[:, None]).transpose(0, 2, 1) @ self.loadings)
+
+    def rebased(self, change: Array, columns: Array) -> SharedBlock:
+        """Multiply by `change`."""
+        return SharedBlock(self.carriers, self.loadings @ change, columns)
+
+
+Block = DenseBlock | SharedBlock
+
+
+def moments(left: SharedBlock, right: SharedBlock, weight: Array) -> Array:
+    """Sum weight x carrier x carrier over the strata, by interval."""
+    pairs = left.carriers[:, :, None] * right.carriers[:, None]
+    n, a, b, n_strata = pairs.shape
+    if n_strata == 1:
+        weight = weight.sum(axis=1, keepdims=True)
+    if n == 1:
+        return (weight @ pairs.reshape(a * b, n_strata).T).reshape(-1, a, b)
+    return (pairs.reshape(n, a * b, n_strata) @ weight[:, :, None]).reshape(n, a, b)

@@ -1,0 +1,66 @@
+"""Tests of independence in contingency tables, with U-CARE's rules for sparse ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, ndtri_exp
+
+from smcjs._numerics.arrays import Array, is_whole
+
+LEAST_EXPECTED = 2
+
+
+class Outcome(NamedTuple):
+    """One table's test."""
+
+    statistic: float = 0.0
+    df: int = 0
+    signed: float = np.nan  # for 2 x 2: the root, positive if the first cell is above expectation
+    method: str = "none"
+
+
+def expected(table: Array) -> Array:
+    """Give the counts expected under independence."""
+    return np.outer(table.sum(axis=1), table.sum(axis=0)) / max(table.sum(), 1e-300)
+
+
+def _sparse(table: Array) -> bool:
+    return bool(expected(table).min() < LEAST_EXPECTED - 1e-12)
+
+
+def pool(table: Array) -> list[range]:
+    """Merge columns of a 2 x n table until none is sparse; give the columns in each new one."""
+    parts = [range(j, j + 1) for j in range(table.shape[1])]
+    while len(parts) > 2 and _sparse(table):
+        merged = range(min(parts[-2][0], parts[-1][0]), max(parts[-2][-1], parts[-1][-1]) + 1)
+        parts = [*parts[:-2], merged]
+        table = np.column_stack([table[:, :-2], table[:, -2:].sum(axis=1)])
+        if table[:, 0].sum() < table[:, -1].sum():
+            parts, table = parts[::-1], table[:, ::-1]
+    return sorted(parts, key=min)
+
+
+def independence(table: Array, exact: bool = True) -> Outcome:
+    """Test by Pearson's chi-square, or by Fisher's test if `exact` and a 2 x 2 table is sparse."""
+    table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
+    if min(table.shape) < 2:
+        return Outcome()
+    df = (table.shape[0] - 1) * (table.shape[1] - 1)
+    excess = table - expected(table)
+    if exact and df == 1 and _sparse(table) and is_whole(table):
+        # From the logarithm of P, so that the statistic is finite when P underflows.
+        statistic, method = ndtri_exp(_log_fisher(np.rint(table)) - np.log(2)) ** 2, "Fisher"
+    else:
+        statistic, method = (excess**2 / expected(table)).sum(), "chi-square"
+    signed = np.sign(excess[0, 0]) * np.sqrt(statistic) if df == 1 else np.nan
+    return Outcome(float(statistic), df, float(signed), method)
+
+
+def _log_fisher(table: Array) -> float:
+    """Give ln P of the two-sided test: the sum over all tables no more likely than this one."""
+    (top, bottom), left = table.sum(axis=1), table[:, 0].sum()
+    corner = np.arange(max(0, left - bottom), min(top, left) + 1)
+    cells = [corner, top - corner, left - corner, bottom - left + corner]
+    log = -gammaln(np.add(cells, 1)).sum(axis=0)
+    seen = log[int(table[0, 0] - corner[0])]
+    return min(float(logsumexp(log[log <= seen + 1e-7]) - logsumexp(log)), 0.0)

@@ -1,0 +1,163 @@
+"""A design matrix kept as its factors, so that strata x intervals x columns is never built."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.blocks import DenseBlock, SharedBlock
+
+
+@dataclass(frozen=True)
+class Coded:
+    """One factor: stratum s at interval t has the columns `matrix[index[t, key[s]]]`."""
+
+    matrix: Array
+    index: Array  # (intervals or 1, keys)
+    key: Array | None = None  # None if all strata are alike
+    carrier: bool = False  # differs between strata too freely to sort them by
+
+    def rows(self, strata: Array, start: int) -> Array:
+        """Give the rows of `matrix`, as an array that broadcasts to (intervals, strata)."""
+        index = self.index[start:] if len(self.index) > 1 else self.index
+        return index if self.key is None else index[:, self.key[strata]]
+
+
+@dataclass(frozen=True)
+class Product:
+    """Columns that are all products of some factors' columns, the first running fastest."""
+
+    factors: tuple[Coded, ...]
+    offset: int  # position of the first column
+
+
+@dataclass(frozen=True)
+class Design:
+    """The linear predictor of one rate."""
+
+    products: tuple[Product, ...]
+    n_columns: int
+    free: Array  # (intervals, strata): the cells that follow the linear predictor
+    fixed: Array  # broadcasts likewise: the probability in the other cells
+    offsets: tuple[Coded, ...] = ()  # columns whose coefficient is 1
+
+    def factors(self) -> list[Coded]:
+        """List the factors of every product."""
+        return [factor for product in self.products for factor in product.factors]
+
+    def fixed_cells(self, strata: Array, start: int) -> Array | None:
+        """Give the fixed probabilities, with NaN in free cells; None if all cells are free."""
+        free = self.free[start:, strata]
+        if free.all():
+            return None
+        return np.where(free, np.nan, np.broadcast_to(self.fixed, self.free.shape)[start:, strata])
+
+    def offset(self, strata: Array, start: int) -> Array | float:
+        """Give the known part of the linear predictor; it broadcasts to (intervals, strata)."""
+        return sum((own.matrix[own.rows(strata, start), 0] for own in self.offsets), 0.0)
+
+    def misses_cells(self) -> bool:
+        """Tell whether the linear predictor is 0 in some free cell whatever the coefficients."""
+        anywhere = np.random.default_rng(0).normal(size=self.n_columns)
+        return bool((self.predictor(anywhere)[self.free] == 0).any())
+
+    def width(self, strata: Array, start: int) -> int:
+        """Count the columns that can be non-zero in these strata."""
+        return sum(
+            int(np.prod([len(_used(f, f.rows(strata, start))) for f in product.factors]))
+            for product in self.products
+        )
+
+    def n_carriers(self) -> int:
+        """Count the carriers of a shared block, the constant among them."""
+        kinds = {tuple(id(f) for f in p.factors if f.carrier): p for p in self.products}
+        sizes = (
+            np.prod([f.matrix.shape[1] for f in p.factors if f.carrier])
+            for k, p in kinds.items()
+            if k
+        )
+        return 1 + int(sum(sizes))
+
+    def dense(self, strata: Array, start: int) -> DenseBlock:
+        """Write out the columns for any strata."""
+        parts = [_expand(p, p.factors, strata, start) for p in self.products]
+        columns = _joined([p.offset + at for p, (_, at) in zip(self.products, parts, strict=True)])
+        matrix = np.empty((len(self.free) - start, len(strata), len(columns)))
+        end = 0
+        for values, at in parts:
+            matrix[..., end : end + len(at)] = values
+            end += len(at)
+        return DenseBlock(matrix, columns)
+
+    def shared(self, strata: Array, start: int) -> SharedBlock:
+        """Factorise the columns for strata that differ in their carriers only."""
+        carriers: list[Array] = [np.ones((1, 1, 1))]
+        known: dict[tuple[int, ...], int] = {(): 0}
+        pieces = []
+        for product in self.products:
+            own = [factor for factor in product.factors if factor.carrier]
+            common = [factor for factor in product.factors if not factor.carrier]
+            carried, inner = _expand(product, own, strata, start)
+            loading, outer = _expand(product, common, strata[:1], start)
+            if (name := tuple(map(id, own))) not in known:
+                known[name] = sum(carrier.shape[2] for carrier in carriers)
+                carriers.append(carried)
+            for i, at in enumerate(inner):
+                pieces.append((known[name] + i, loading[:, 0], product.offset + at + outer))
+        columns = _joined([at for _, _, at in pieces])
+        n_carriers = sum(carrier.shape[2] for carrier in carriers)
+        loadings = np.zeros((len(self.free) - start, n_carriers, len(columns)))
+        end = 0
+        for carrier, loading, at in pieces:
+            loadings[:, carrier, end : end + len(at)] = loading
+            end += len(at)
+        shape = np.broadcast_shapes(*(carrier.shape[:2] for carrier in carriers))
+        stacked = [np.broadcast_to(c, (*shape, c.shape[2])) for c in carriers]
+        return SharedBlock.orthonormal(np.concatenate(stacked, axis=2), loadings, columns)
+
+    def predictor(self, params: Array) -> Array:
+        """Give the linear predictor of every cell."""
+        eta = np.zeros(self.free.shape)
+        n_intervals, n_strata = len(eta), eta.size // len(eta)
+        step = max(1, 2**22 // (n_intervals * max(self.n_columns, 1)))
+        for begin in range(0, n_strata, step):
+            strata = np.arange(begin, min(begin + step, n_strata))
+            eta[:, begin : begin + step] = self.offset(strata, 0)
+            for product in self.products:
+                values, at = _expand(product, product.factors, strata, 0)
+                eta[:, begin : begin + step] += values @ params[product.offset + at]
+        return eta
+
+
+def _joined(columns: Sequence[Array]) -> Array:
+    return np.concatenate([np.zeros(0, dtype=np.int64), *columns])
+
+
+def _used(factor: Coded, rows: Array) -> Array:
+    """Find the factor's columns that are not zero in all these rows."""
+    if factor.matrix.dtype != bool or factor.matrix.shape[1] < 8:
+        return np.arange(factor.matrix.shape[1])
+    present = np.zeros(len(factor.matrix), dtype=bool)
+    present[rows] = True
+    return np.flatnonzero(factor.matrix[present].any(axis=0))
+
+
+def _expand(
+    product: Product, factors: Sequence[Coded], strata: Array, start: int
+) -> tuple[Array, Array]:
+    """Multiply out some of a product's factors; also give their share of each column's position."""
+    values, at, stride = np.ones((1, 1, 1)), np.zeros(1, dtype=np.int64), 1
+    for factor in product.factors:
+        if any(factor is chosen for chosen in factors):
+            rows = factor.rows(strata, start)
+            used = _used(factor, rows)
+            whole = len(used) == factor.matrix.shape[1]
+            own = (factor.matrix if whole else factor.matrix[:, used]).take(rows, axis=0)
+            values = own[..., None] * values[:, :, None, :]
+            values = values.reshape(*values.shape[:2], len(used) * len(at))
+            at = (stride * used[:, None] + at).ravel()
+        stride *= factor.matrix.shape[1]
+    return values, at

@@ -1,0 +1,116 @@
+"""The profile likelihood of a linear function of the coefficients.
+
+The function is held at its target by a steep penalty rather than by elimination, so the search
+needs no starting point that meets both the target and the limits of the links.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+from scipy.optimize import brentq
+
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.likelihood import Value
+from smcjs._numerics.optimise import Surface, climb, random_starts
+
+_STEEPNESS = 1e5  # of the penalty, relative to the likelihood's own curvature
+_CHECKS = 9  # further starts at a doubtful limit
+_FAR = 80  # logits beyond which a limit counts as infinite
+
+
+class Profile:
+    """The drop in 2 ln L as contrast @ z moves from its estimate."""
+
+    def __init__(
+        self,
+        likelihood: Surface,
+        z: Array,
+        contrast: Array,
+        se: float,
+        on_boundary: bool,
+        doubtful: bool = False,
+    ) -> None:
+        """With `doubtful` there may be several ridges, so other starts check each limit."""
+        self._doubtful = doubtful
+        self._likelihood, self._contrast, self._on_boundary = likelihood, contrast, on_boundary
+        self._top = likelihood.evaluate(z, 0).value
+        self.estimate = float(contrast @ z)
+        move = np.linalg.solve(likelihood.metric, contrast)
+        self.unit = float(contrast @ move / likelihood.reach(move).max())
+        self._move = move / (contrast @ move)
+        self._step = min(self.unit, se) if se > 0 else self.unit
+        self._known = {self.estimate: (0.0, z)}
+
+    def drop(self, target: float) -> float:
+        """Give the drop at a target; it soars where the links do not allow the target."""
+        if target in self._known:
+            return self._known[target][0]
+        # An estimate at 0 or 1 has no slope to bring it back, so start from inside as well.
+        between = [x for x in self._known if (x - self.estimate) * (target - x) >= 0]
+        starts = [self._known[min(between, key=lambda x: abs(x - target))][1]]
+        if self._on_boundary:
+            starts.append(self._moved(self._likelihood.start, target))
+        self._known[target] = self._best(starts, target)
+        return self._known[target][0]
+
+    def point(self, target: float) -> Array:
+        """Give the best point at a target."""
+        self.drop(target)
+        return self._known[target][1]
+
+    def checked_drop(self, target: float) -> float:
+        """Give the drop, after looking for a higher ridge if there may be one."""
+        drop = self.drop(target)
+        if self._doubtful:
+            starts = islice(random_starts(self._likelihood), _CHECKS)
+            other = self._best([self._moved(z, target) for z in starts], target)
+            if other[0] < drop - 1e-4:
+                # What lies further out was reached along the lower ridge.
+                beyond = (x for x in self._known if (x - target) * (target - self.estimate) > 0)
+                for x in list(beyond):
+                    del self._known[x]
+                self._known[target] = other
+        return self._known[target][0]
+
+    def _moved(self, z: Array, target: float) -> Array:
+        moved = z + self._move * (target - self._contrast @ z)
+        return moved if np.isfinite(self._likelihood.evaluate(moved, 0).value) else z
+
+    def _best(self, starts: list[Array], target: float) -> tuple[float, Array]:
+        contrast, steep = self._contrast, _STEEPNESS / self._step**2
+        curvature = steep * np.outer(contrast, contrast)
+
+        def held(z: Array, at: Value) -> Value:
+            miss = contrast @ z - target
+            value, gradient = at.value - steep * miss**2 / 2, at.gradient - steep * miss * contrast
+            return Value(value, gradient, at.hessian - curvature)
+
+        tries = [climb(self._likelihood, z, 200, 1e-7, extra=held) for z in starts]
+        best = max(tries, key=lambda found: found.at.value)
+        return max(2 * (self._top - best.at.value), 0.0), best.z
+
+    def limit(self, cut: float, sign: int, end: float) -> float:
+        """Find where the drop first reaches `cut` on one side, or give `end` if it never does."""
+        origin, step = self.estimate, sign * self._step * np.sqrt(cut)
+        for _ in range(_CHECKS):
+            limit = first_crossing(self.drop, origin, step, cut, end, _FAR * self.unit)
+            if limit == end or self.checked_drop(limit) > cut - 1e-2:
+                break
+            origin = limit  # on a higher ridge, which may reach further
+        return limit
+
+
+def first_crossing(
+    drop: Callable[[float], float], origin: float, step: float, cut: float, end: float, far: float
+) -> float:
+    """Walk from `origin` in doubling steps until `drop` exceeds `cut`, then close in."""
+    inside, precision = origin, 1e-5 * abs(step)
+    while True:
+        outside = min(origin + step, end) if step > 0 else max(origin + step, end)
+        if drop(outside) > cut:
+            break
+        if outside == end or abs(step) > far:
+            return end
+        inside, step = outside, 2 * step
+    return float(brentq(lambda x: np.sqrt(drop(x)) - np.sqrt(cut), inside, outside, xtol=precision))

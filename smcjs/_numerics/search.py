@@ -1,0 +1,150 @@
+"""Looking for the highest of several maxima, and for other points that are as high."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
+
+import numpy as np
+
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.likelihood import Chunk, Likelihood
+from smcjs._numerics.optimise import (
+    FAR,
+    MAXITER,
+    NEAR,
+    Callback,
+    Optimum,
+    Surface,
+    climb,
+    random_starts,
+)
+from smcjs._numerics.profile import Profile
+
+SAME_PEAK = 0.01  # starts whose ln L ends closer than this agree
+_MOST_CELLS = 12  # of each rate and chunk, that are moved off their boundary
+
+
+def disagree(peaks: Sequence[float]) -> bool:
+    """Tell whether the first start, or most of the starts, ended below the best.
+
+    A few that end lower mean little: a far start can stall where a probability is 0 or 1.
+    """
+    lower = np.array(peaks) < max(peaks, default=0) - SAME_PEAK
+    return bool(lower[:1].any() or 2 * lower.sum() > len(lower))
+
+
+def restarted(
+    surface: Surface,
+    best: Optimum,
+    least: int,
+    most: int,
+    maxiter: int,
+    sizes: Sequence[float] = FAR,
+) -> Optimum:
+    """Climb from `least` random starts; if they disagree, from `most`. Keep the best."""
+    peaks, ends = [best.at.value], [best]
+    for start in islice(random_starts(surface, sizes), most):
+        if len(peaks) > least and not disagree(peaks):
+            break
+        reached = climb(surface, start, min(maxiter, 100), 1e-4)
+        if reached.at.value > best.at.value + 1e-6:
+            reached = climb(surface, reached.z, maxiter)
+            if reached.converged and reached.at.value > best.at.value:
+                best = reached._replace(iterations=best.iterations + reached.iterations)
+        if reached.converged:
+            peaks.append(reached.at.value)
+            ends.append(reached)
+    ties = [end.z for end in ends if abs(end.at.value - best.at.value) < 1e-3]
+    return best._replace(peaks=tuple(peaks), ties=tuple(ties))
+
+
+def best_optimum(
+    likelihood: Likelihood,
+    z: Array | None = None,
+    maxiter: int = MAXITER,
+    callback: Callback = None,
+    n_starts: int | None = None,
+) -> Optimum:
+    """Climb, and then climb from further starts: `n_starts` in all, or as the data call for."""
+    best = climb(likelihood, likelihood.start if z is None else z, maxiter, callback=callback)
+    if not likelihood.size or (n_starts is None and not best.converged):
+        return best
+    least, most = _n_restarts(likelihood, best.z) if n_starts is None else (n_starts - 1,) * 2
+    sizes = FAR if n_starts or is_small(likelihood) else NEAR  # a far start takes many steps
+    best = restarted(likelihood, best, least, most, maxiter, sizes)
+    return _settled(likelihood, best) if best.converged and is_small(likelihood) else best
+
+
+def is_small(likelihood: Likelihood) -> bool:
+    """Tell whether a climb is cheap. Size decides, and not time, so results are repeatable."""
+    return likelihood.n_cells + likelihood.size**2 < 10_000
+
+
+def is_sparse(likelihood: Likelihood) -> bool:
+    """Tell whether few observations bear on each parameter."""
+    return likelihood.n_observed < 20 * likelihood.size
+
+
+def _n_restarts(likelihood: Likelihood, z: Array) -> tuple[int, int]:
+    """Second maxima lurk on boundaries and in sparse data."""
+    on_boundary = likelihood.n_extreme(z) > 0
+    if is_small(likelihood) and is_sparse(likelihood):
+        return (9, 39) if on_boundary else (3, 21)
+    if not on_boundary:
+        return 0, 0
+    if is_small(likelihood):
+        return 5, 14
+    return (2, 2) if likelihood.n_cells + likelihood.size**2 < 200_000 else (1, 1)
+
+
+def _settled(likelihood: Likelihood, best: Optimum) -> Optimum:
+    """Move each probability that is 0 or 1 well inside, to see whether ln L falls.
+
+    If it does not, the fit is at the end of a ridge. It then moves onto the ridge, where the
+    Hessian shows all that is undetermined along it.
+    """
+    for chunk, i in product(likelihood.chunks(), range(len(likelihood.scales))):
+        for cell in _distinct_extremes(likelihood, chunk, i, best.z):
+            if not likelihood.extreme(chunk, i, best.z)[cell]:
+                continue
+            for z in _inside(likelihood, best.z, chunk, i, cell):
+                other = climb(likelihood, z)
+                best = best._replace(ties=(*best.ties, best.z, z))
+                gain = other.at.value - best.at.value
+                fewer = likelihood.n_extreme(other.z) < likelihood.n_extreme(best.z)
+                if other.converged and (gain > 1e-6 or (fewer and gain > -1e-8)):
+                    ties = () if gain > 1e-3 else best.ties
+                    best = best._replace(z=other.z, at=other.at, ties=ties)
+    return best
+
+
+def _distinct_extremes(
+    likelihood: Likelihood, chunk: Chunk, i: int, z: Array
+) -> list[tuple[int, int]]:
+    """Give (interval, stratum) of distinct extreme cells; of many, the least extreme."""
+    if not (extreme := likelihood.extreme(chunk, i, z)).any():
+        return []
+    generic, eta = (
+        np.broadcast_to(chunk.predictor(i, at), extreme.shape)[extreme]
+        for at in (likelihood.generic(), z)
+    )
+    first = np.unique(generic.round(9), return_index=True)[1]
+    chosen = first[np.argsort(np.abs(eta[first]))][:_MOST_CELLS]
+    return [(int(t), int(s)) for t, s in np.argwhere(extreme)[chosen]]
+
+
+def _inside(
+    likelihood: Likelihood, z: Array, chunk: Chunk, i: int, cell: tuple[int, int]
+) -> Iterator[Array]:
+    """Yield a point as good as z at which an extreme cell is well inside, if there is one."""
+    block, scale = chunk.blocks[i], likelihood.scales[i]
+    one, contrast = np.zeros(chunk.at_risk.shape), np.zeros(len(z))
+    one[cell] = 1
+    contrast[block.columns] = block.gradient(one)
+    if contrast.any():
+        eta = float(np.broadcast_to(chunk.predictor(i, z), one.shape)[cell])
+        profile = Profile(likelihood, z, contrast, np.inf, True)
+        target = (
+            profile.estimate - eta + scale.predictor(0.2 if scale.ends(np.array(eta))[0] else 0.8)
+        )
+        if profile.drop(target) < 1e-5:
+            yield profile.point(target)

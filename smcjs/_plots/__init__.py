@@ -1,0 +1,1 @@
+"""Drawing. Each function takes tables or arrays, and Axes, which it returns."""
