@@ -4,36 +4,58 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from smcjs._errors import BoundaryWarning, ConfoundingWarning, DataError, DataWarning
+from smcjs._saving import restore as _restore  # noqa: F401  (the one name in our pickles)
 
 if _TYPE_CHECKING:
     from smcjs import datasets
     from smcjs._data.capture_data import CaptureData
-    from smcjs._families.cjs.goodness import goodness_of_fit
+    from smcjs._families.cjs.goodness import GoodnessOfFit, goodness_of_fit
     from smcjs._families.cjs.model import CJS
+    from smcjs._families.cjs.results import CJSResults
+    from smcjs._families.cjs.selection import fit_models
     from smcjs._families.cjs.study import Study, simulate
     from smcjs._families.cjs.symbols import history_probability
     from smcjs._families.mixed.model import MixedCJS
-    from smcjs._families.mixed.synchrony import synchrony
+    from smcjs._families.mixed.posterior import Posterior
+    from smcjs._families.mixed.results import MixedResults
+    from smcjs._families.mixed.synchrony import Synchrony, synchrony
     from smcjs._families.tag_loss.model import TagLoss
-    from smcjs._inference.comparison import anodev, deviance_table
-    from smcjs._inference.model_set import ModelSet, fit_models
+    from smcjs._families.tag_loss.results import TagLossResults
+    from smcjs._inference.deviance import anodev, deviance_table
+    from smcjs._inference.fit_test import FitTest
+    from smcjs._inference.margins import Margins
+    from smcjs._inference.model_set import ModelSet
+    from smcjs._inference.prediction import Prediction
+    from smcjs._inference.resampling import Bootstrap
     from smcjs._io.read import read
+    from smcjs._migration import load
 
 __version__ = "0.1.0"
 
 # Imported on first use: statsmodels takes over a second, and `smcjs --help` needs none of it.
 _HOMES = {
+    "Bootstrap": "_inference.resampling",
     "CJS": "_families.cjs.model",
+    "CJSResults": "_families.cjs.results",
     "CaptureData": "_data.capture_data",
+    "FitTest": "_inference.fit_test",
+    "GoodnessOfFit": "_families.cjs.goodness",
+    "Margins": "_inference.margins",
     "MixedCJS": "_families.mixed.model",
+    "MixedResults": "_families.mixed.results",
     "ModelSet": "_inference.model_set",
+    "Posterior": "_families.mixed.posterior",
+    "Prediction": "_inference.prediction",
     "Study": "_families.cjs.study",
+    "Synchrony": "_families.mixed.synchrony",
     "TagLoss": "_families.tag_loss.model",
-    "anodev": "_inference.comparison",
-    "deviance_table": "_inference.comparison",
-    "fit_models": "_inference.model_set",
+    "TagLossResults": "_families.tag_loss.results",
+    "anodev": "_inference.deviance",
+    "deviance_table": "_inference.deviance",
+    "fit_models": "_families.cjs.selection",
     "goodness_of_fit": "_families.cjs.goodness",
     "history_probability": "_families.cjs.symbols",
+    "load": "_migration",
     "read": "_io.read",
     "simulate": "_families.cjs.study",
     "synchrony": "_families.mixed.synchrony",
@@ -41,21 +63,32 @@ _HOMES = {
 
 __all__ = [
     "CJS",
+    "Bootstrap",
     "BoundaryWarning",
+    "CJSResults",
     "CaptureData",
     "ConfoundingWarning",
     "DataError",
     "DataWarning",
+    "FitTest",
+    "GoodnessOfFit",
+    "Margins",
     "MixedCJS",
+    "MixedResults",
     "ModelSet",
+    "Posterior",
+    "Prediction",
     "Study",
+    "Synchrony",
     "TagLoss",
+    "TagLossResults",
     "anodev",
     "datasets",
     "deviance_table",
     "fit_models",
     "goodness_of_fit",
     "history_probability",
+    "load",
     "read",
     "simulate",
     "synchrony",

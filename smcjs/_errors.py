@@ -1,7 +1,7 @@
 """Errors, warnings, and the phrases that their messages share."""
 
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
@@ -27,7 +27,7 @@ class ConfoundingWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside smcjs."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

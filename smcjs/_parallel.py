@@ -1,6 +1,5 @@
 """Threads within one fit, and processes across many."""
 
-import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from smcjs._saving import pickled
 
 T = TypeVar("T")
 Seed = int | np.random.Generator | None
@@ -45,17 +46,6 @@ def streams(seed: Seed, n: int) -> list[np.random.Generator]:
     if not isinstance(n, int | np.integer) or n < 2:
         raise ValueError(f"nrep must be a whole number from 2; got {n!r}.")
     return np.random.default_rng(seed).spawn(n)
-
-
-def pickled(thing: object, failure: str) -> bytes:
-    """Pickle something that may hold the functions of a formula's context."""
-    try:
-        return pickle.dumps(thing)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise ValueError(
-            f"{failure}, because something in context= cannot be pickled ({error}). Define the "
-            "function with def at the top level of a module, and not as a lambda or inside another."
-        ) from error
 
 
 def run(

@@ -46,7 +46,7 @@ def test_losses():
 def test_a_column_that_differs_is_an_error_only_when_used():
     columns = {"sex": ["M", "F", None, "F"], "born": [None, 2, 1, 1], "n": [1, 2, 3, 3]}
     data = events([1, 2, 1, 2], list("aabb"), columns, initial_age="born")
-    assert list(data._covariates.initial_age) == [2, 1]
+    assert list(data._captures.covariates.initial_age) == [2, 1]
     with pytest.raises(DataError, match="a has 'M' at row 0 and 'F' at row 1"):
         data.marray(by="sex")
     with pytest.warns(DataWarning, match="'sex', 'n'"):
@@ -56,7 +56,7 @@ def test_a_column_that_differs_is_an_error_only_when_used():
 def test_occasion_covariate_repeated_on_every_capture():
     occasions = pd.DataFrame({"time": [1, 2], "effort": [3, 4]})
     data = events([1, 2], columns={"effort": [3, 4]}, occasions=occasions)
-    assert list(data._covariates.variable("effort").values) == [3, 4]
+    assert list(data._captures.covariates.variable("effort").values) == [3, 4]
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_inp_is_whole(data, path):
     assert (back.times, back.intervals) == (data.times, data.intervals)
     assert sorted(back.variables) == sorted(data.variables)
     for name in data.variables:
-        one, other = (each._covariates.variable(name) for each in (data, back))
+        one, other = (each._captures.covariates.variable(name) for each in (data, back))
         pd.testing.assert_series_equal(
             pd.Series(one.values),
             pd.Series(other.values),
@@ -129,9 +129,9 @@ def test_unusable_columns_are_left_out_with_a_warning(path):
 
 
 def test_many_records_for_one_row(data, path):
-    records = data._records.take(np.array([1, 1, 3]), np.array([1.0, 2, 5]))
+    records = data._captures.records.take(np.array([1, 1, 3]), np.array([1.0, 2, 5]))
     records = replace(records, lost=np.array([True, False, False]))
-    many = CaptureData(records, data._covariates)
+    many = CaptureData(records, data._captures.covariates)
     expected = FRAME.iloc[[1, 1, 3]].reset_index(drop=True).assign(freq=[-1, 2, 5])
     pd.testing.assert_frame_equal(many.to_frame(), expected)
     many.to_inp(path)
@@ -141,10 +141,10 @@ def test_many_records_for_one_row(data, path):
 @pytest.mark.parametrize("name", ["dipper", "swift", "lizard", "roe_deer", "gull", "starling"])
 def test_tables_go_back_into_their_constructor(name, path):
     data = getattr(smcjs.datasets, f"load_{name}")()
-    back = getattr(CaptureData, f"from_{data._kind}")(data.to_frame())
-    by = [*data._covariates.animals, *(["cohort"] if "cohort" in data.variables else [])]
+    back = getattr(CaptureData, f"from_{data._captures.kind}")(data.to_frame())
+    by = [*data._captures.covariates.animals, *(["cohort"] if "cohort" in data.variables else [])]
     pd.testing.assert_frame_equal(back.summary(by), data.summary(by))
-    if data._kind == "marray":
+    if data._captures.kind == "marray":
         pd.testing.assert_frame_equal(back.marray(by), data.marray(by))
     with pytest.raises(DataError, match="needs capture histories"):
         data.to_inp(path)

@@ -140,7 +140,7 @@ def test_no_random_start_beats_the_default_on_sparse_data(seed):
 
 def test_a_long_study_counts_its_parameters():
     data = smcjs.simulate(0.9, 0.4, [40] * 249, seed=1)
-    assert CJS(data, "time", "time")._structure.rank == 2 * 249 - 1
+    assert CJS(data, "time", "time")._spec.structure.rank == 2 * 249 - 1
 
 
 @pytest.mark.parametrize("link", ["logit", "identity", "sine", "hazard"])

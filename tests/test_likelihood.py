@@ -67,7 +67,7 @@ def test_every_feature_matches_enumeration_and_differences(formulas, path):
     intervals = None if "age" in "".join(formulas) else INTERVALS
     frame, options, data = messy(1, intervals)
     model = CJS(data, *formulas)
-    assert all(isinstance(chunk.blocks[0], path) for chunk in model._likelihood.chunks())
+    assert all(isinstance(chunk.blocks[0], path) for chunk in model._spec.likelihood.chunks())
     params = away(model, 0.4)
     expected = oracle.loglikeobs(frame, params, formulas, **options)
     assert_allclose(model.loglikeobs(params), expected, 1e-10, 1e-12)

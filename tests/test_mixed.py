@@ -91,7 +91,7 @@ def test_crossed_terms_in_both_rates_have_the_right_gradient(frame):
         *("phi.(1|time)", "phi.(1|sex)", "phi.(1|sex:site)"),
         *("p.(1|time, by=sex)[F]", "p.(1|time, by=sex)[M]"),
     ]
-    marginal = model._marginal
+    marginal = model._spec.marginal
     psi = marginal.start + np.random.default_rng(0).uniform(-0.2, 0.2, len(marginal.start))
     expected = oracle.differences(lambda x: marginal.evaluate(x, 0).value, psi, 1e-4)
     assert_allclose(marginal.evaluate(psi).gradient, expected, 1e-4, 1e-6)
@@ -99,7 +99,7 @@ def test_crossed_terms_in_both_rates_have_the_right_gradient(frame):
         CJS.from_formula("mass", "trap", frame).loglike(model.start_params)
     )
     density = log_posterior(
-        model, Priors(model, {"sd": stats.halfcauchy(), "phi.(1|sex)": stats.expon()})
+        model._spec, Priors(model._spec, {"sd": stats.halfcauchy(), "phi.(1|sex)": stats.expon()})
     )
     x = np.random.default_rng(1).normal(size=density.size)
     assert_allclose(density(x)[1], oracle.differences(lambda x: density(x)[0], x), 1e-6, 1e-6)
@@ -192,7 +192,9 @@ def test_seeds_repeat_and_short_chains_warn(sites):
 
 def test_default_priors_ignore_a_covariates_units(frame):
     a, b = (
-        Priors(MixedCJS.from_formula("mass + (1|time)", "1", f), {}).table["scale"]["phi.mass"]
+        Priors(MixedCJS.from_formula("mass + (1|time)", "1", f)._spec, {}).table["scale"][
+            "phi.mass"
+        ]
         for f in (frame, frame.assign(mass=1000 + 50 * frame["mass"]))
     )
     assert a == pytest.approx(50 * b)

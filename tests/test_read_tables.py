@@ -47,7 +47,7 @@ def rows(data):
 
 
 def values(data, name):
-    variable = data._covariates.variable(name)
+    variable = data._captures.covariates.variable(name)
     return list(variable.values.take(variable.key))
 
 
@@ -203,7 +203,7 @@ def test_events(read):
     text = "Ring No;Date;Sex;Dead\n007;13/05/2001;M;\n007;1/6/2003;;yes\n8;1/6/2002;F;no\n"
     data = read(text, id="ring no", time="date", period="year", lost="dead")
     assert rows(data) == [["101", -1, "007", "M"], ["010", 1, "8", "F"]]
-    assert data._covariates.place(1) == "line 4 of a.csv"
+    assert data._captures.covariates.place(1) == "line 4 of a.csv"
 
 
 def test_marray_and_counts(read):
@@ -219,9 +219,9 @@ def test_occasions_file(read, tmp_path):
     text = "Effort\nTime;SITE;days;rain\n2;Lac;1,5;1\n2;Forêt;3;much\n3;Lac;2;2\n"
     path.write_bytes(text.encode("utf-16"))
     data = read(CLEAN, occasions=path)
-    assert list(data._covariates.variable("days").values[2:4]) == [3, 1.5]
+    assert list(data._captures.covariates.variable("days").values[2:4]) == [3, 1.5]
     with pytest.raises(DataError, match=r"effort.csv: .*'much' at line 4"):
-        data._covariates.variable("rain")
+        data._captures.covariates.variable("rain")
     with pytest.raises(DataError, match=r"effort.csv: .*'much' at line 4"):
         read_frame(path)
     path.write_text("year,days\n1,2.5\n")
@@ -251,7 +251,7 @@ def test_excel(workbook):
     with pytest.raises(DataError, match="sheet= with one of 'birds', 'occasions'"):
         smcjs.read(path)
     data = smcjs.read(path, sheet="Birds", occasions=path)
-    assert data._covariates.variable("rain").values[0] == 1.234
+    assert data._captures.covariates.variable("rain").values[0] == 1.234
     with pytest.raises(DataError, match="decimal= does not apply"):
         smcjs.read(path, sheet="birds", decimal=",")
     path.write_bytes(path.read_bytes()[:-30])

@@ -65,7 +65,7 @@ def test_cell_probabilities_match_enumeration_and_simulation():
         observed @ np.log(chances), rel=1e-13
     )
     assert stats.chisquare(observed, np.multiply(chances, 200_000), ddof=3).pvalue > 0.01
-    cells = model._likelihood.cells(model._internal(coefficients(TRUTH)))[0]
+    cells = model._spec.likelihood.cells(model._point(coefficients(TRUTH)))[0]
     assert_allclose(cells.sum(axis=(0, 1)), 1, 1e-14)
 
 
@@ -104,7 +104,7 @@ def test_one_em_step_is_the_closed_form():
     model, path = TagLoss(TABLE), []
     with pytest.warns(Warning, match="did not converge"):
         model.fit(coefficients(TRUTH), "em", 1, callback=path.append)
-    counts = model._likelihood._with_ghosts(model._internal(coefficients(TRUTH)))[:4]
+    counts = model._spec.likelihood._with_ghosts(model._point(coefficients(TRUTH)))[:4]
     seen = counts.sum(axis=0)  # by (year, cohort)
     share, last = seen.sum(axis=0) / 1000, seen.sum(axis=1)
     alive = np.array([seen[t:, : t + 1].sum() for t in range(4)])

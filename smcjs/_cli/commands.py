@@ -11,9 +11,14 @@ import pandas as pd
 import smcjs
 from smcjs._cli.arguments import DATA_SETS, READER_OPTIONS, as_flags
 from smcjs._cli.output import write_csv, write_json, write_plot
-from smcjs._data.capture_data import CaptureData
+from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._data.covariates import OWN
 from smcjs._errors import DataError, listing
+from smcjs._inference import report
+from smcjs._inference.coefficients import fit_of
+from smcjs._inference.model import RateModel, spec_of
+from smcjs._inference.results import RateResults
+from smcjs._inference.summary import reworded
 
 
 class _Outcome(NamedTuple):
@@ -96,13 +101,20 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
     return {"phi_link": arguments.phi_link, "p_link": arguments.p_link, **fixes}
 
 
-def _c_hat(data: CaptureData, models: Sequence[Any], arguments: Namespace) -> tuple[Any, list[str]]:
+def _c_hat(
+    data: CaptureData, models: Sequence[RateModel], arguments: Namespace
+) -> tuple[Any, list[str]]:
     """Give what with_c_hat takes, or None, and a line that says where it came from."""
     if arguments.c_hat != "gof":
         given = Namespace(c_hat=arguments.c_hat, df=arguments.c_hat_df)
         return arguments.c_hat if arguments.c_hat_df is None else given, []
-    used = {n.removeprefix(OWN) for model in models for r in model._rates.values() for n in r.names}
-    by = arguments.by or [name for name in data._groups if name in used]
+    used = {
+        n.removeprefix(OWN)
+        for model in models
+        for r in spec_of(model).rates.values()
+        for n in r.names
+    }
+    by = arguments.by or [name for name in captures_of(data).groups if name in used]
     gof = smcjs.goodness_of_fit(data, by)
     if not gof.df:
         raise DataError("These data allow no test of fit. Give --c-hat a number, or leave it out.")
@@ -125,9 +137,9 @@ def _stacked(rates: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return stacked.reset_index(level=0, allow_duplicates=True)
 
 
-def _draw_survival(results: Any, table: pd.DataFrame, how: dict[str, Any], ax: Any) -> None:
+def _draw_survival(results: RateResults, table: pd.DataFrame, how: dict[str, Any], ax: Any) -> None:
     """Draw a curve if survival follows a continuous covariate and not the occasions."""
-    rate = results.model._rates["phi"]
+    rate = spec_of(results.model).rates["phi"]
     numbers = [name for name in rate.formula.names if name in table and name not in rate.classed]
     curved = [n for n in numbers if n in table.attrs["held"] or table[n].nunique() > 4]
     if curved and "time" not in table:
@@ -164,7 +176,7 @@ def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
         **{name: getattr(results, name) for name in names},
         "coefficients": coefficients.reset_index(names="name"),
         **rates,
-        "notes": results._notes(),
+        "notes": report.notes(fit_of(results)),
     }
     draw = partial(_draw_survival, results, phi, how)
     return _Outcome("\n\n".join(text), _stacked(rates), everything, draw)
@@ -204,5 +216,5 @@ def _marray(data: CaptureData, arguments: Namespace) -> _Outcome:
 def _gof(data: CaptureData, arguments: Namespace) -> _Outcome:
     gof = smcjs.goodness_of_fit(data, arguments.by)
     names = ("statistic", "df", "pvalue", "c_hat", "table", "components", "signed", "unavailable")
-    text = gof._report([as_flags(note) for note in gof._notes()]).as_text()
+    text = reworded(gof.summary(), as_flags).as_text()
     return _Outcome(text, gof.table, {name: getattr(gof, name) for name in names})

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smcjs._data import editing, export, tables
-from smcjs._data.columns import beside, check_frame, place
+from smcjs._data.captures import By, Captures
+from smcjs._data.columns import check_frame, place
 from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
 from smcjs._data.dates import Period
 from smcjs._data.events import parse_events
 from smcjs._data.histories import parse_frequencies, parse_histories
-from smcjs._data.records import Records, releases
+from smcjs._data.records import Records
 from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, DataWarning, listing, warn
-from smcjs._numerics.arrays import Array, combine, tally, tidy
+from smcjs._numerics.arrays import Array
+from smcjs._saving import Saved, State
 
-By = str | Sequence[str] | None
 
-
-class CaptureData:
+class CaptureData(Saved):
     """Captures of marked animals, with their covariates.
 
     Make one with `from_histories`, `from_events`, `from_marray`, `from_counts` or
@@ -38,8 +37,13 @@ class CaptureData:
             raise TypeError("Make CaptureData with one of its from_ methods, or with smcjs.read.")
         if not len(_records):
             raise DataError("The data hold no animals: every count or history is zero.")
-        self._records = _records
-        self._covariates = _covariates
+        self._captures = Captures(_records, _covariates)
+
+    def _state(self) -> State:
+        return self._captures.saved()
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        self._captures = Captures.restored(state)
 
     @classmethod
     def from_histories(
@@ -97,7 +101,7 @@ class CaptureData:
         kept = seen & (count != 0)
         used = records if kept.all() else records.take(np.flatnonzero(kept))
         parsed = (timeline, used, animals, records.first)
-        return cls._assemble("histories", parsed, occasions, initial_age, unlooked)
+        return cls(*_assembled("histories", parsed, occasions, initial_age, unlooked))
 
     @classmethod
     def from_events(
@@ -150,8 +154,8 @@ class CaptureData:
         if isinstance(initial_age, str) and initial_age in unusable:
             raise DataError(f"initial_age is the age at first capture. {unusable[initial_age]}")
         parsed = (timeline, records, animals, records.first)
-        data = cls._assemble("histories", parsed, occasions, initial_age)
-        return cls(records, replace(data._covariates, unusable=unusable))
+        _, covariates = _assembled("histories", parsed, occasions, initial_age)
+        return cls(records, replace(covariates, unusable=unusable))
 
     @classmethod
     def from_marray(
@@ -182,7 +186,7 @@ class CaptureData:
         CaptureData
         """
         parsed = tables.parse_marray(frame, times, intervals)
-        return cls._assemble("marray", parsed, occasions, initial_age)
+        return cls(*_assembled("marray", parsed, occasions, initial_age))
 
     @classmethod
     def from_counts(
@@ -212,31 +216,12 @@ class CaptureData:
         CaptureData
         """
         parsed = tables.parse_counts(frame, times, intervals)
-        return cls._assemble("counts", parsed, occasions, initial_age)
-
-    @classmethod
-    def _assemble(
-        cls,
-        kind: str,
-        parsed: tables.Parsed,
-        occasions: pd.DataFrame | None,
-        initial_age: float | str | None,
-        unlooked: Array | None = None,
-    ) -> CaptureData:
-        timeline, records, animals, cohort = parsed
-        animals = animals.copy()
-        animals.columns = [str(name) for name in animals.columns]
-        ages = check_initial_age(initial_age, animals)
-        occasions = check_occasions(occasions, timeline, animals)
-        covariates = Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked)
-        if skipped := covariates.skipped_occasions():
-            warn(skipped, DataWarning)
-        return cls(records, covariates)
+        return cls(*_assembled("counts", parsed, occasions, initial_age))
 
     @property
     def n_occasions(self) -> int:
         """The number of occasions."""
-        return self._records.n_occasions
+        return self._captures.records.n_occasions
 
     @property
     def n_animals(self) -> float:
@@ -245,22 +230,22 @@ class CaptureData:
         A pooled m-array hides losses on capture and the animals first caught on the last
         occasion; for one, this is the smallest number that the table allows.
         """
-        return tidy(self._marked().sum(keepdims=True).ravel())[0].item()
+        return self._captures.n_animals
 
     @property
     def times(self) -> list[Any]:
         """The labels of the occasions."""
-        return list(self._covariates.timeline.labels)
+        return self._captures.times
 
     @property
     def intervals(self) -> list[float]:
         """The time from each occasion to the next."""
-        return [float(length) for length in self._covariates.timeline.intervals]
+        return [float(length) for length in self._captures.covariates.timeline.intervals]
 
     @property
     def variables(self) -> list[str]:
         """The names that a formula can use: your own, then the built-in ones."""
-        return list(self._covariates.names)
+        return list(self._captures.covariates.names)
 
     def marray(self, by: By = None) -> pd.DataFrame:
         """Count each release by the occasion of next recapture.
@@ -275,11 +260,7 @@ class CaptureData:
         DataFrame
             The columns of `by`, ``release``, ``released``, and one for each later occasion.
         """
-        self._require("An m-array", "histories", "marray")
-        group, labels = self._grouping(by)
-        return self._marray_frame(
-            self._records.marray(group[self._records.row], len(labels)), labels
-        )
+        return self._captures.marray(by)
 
     def summary(self, by: By = None) -> pd.DataFrame:
         """Count the animals on each occasion.
@@ -295,21 +276,7 @@ class CaptureData:
             The columns of `by`, ``time``, ``marked`` (caught for the first time),
             ``recaptured``, ``lost`` (on capture) and ``last_seen`` (released, never seen again).
         """
-        group, labels = self._grouping(by)
-        counts = self._records.counts(group[self._records.row], len(labels))
-        marked = self._marked(group, len(labels))
-        recaptured = np.vstack([np.zeros(len(labels)), counts.caught])
-        lost = np.zeros_like(marked)
-        lost[:-1] = np.maximum((marked + recaptured)[:-1] - releases(counts), 0)
-        if self._kind == "histories":
-            final = self._records.lost & (self._records.last == self.n_occasions - 1)
-            where = (group[self._records.row],)
-            lost[-1] = tally((len(labels),), where, self._records.weight * final)
-        last_seen = np.vstack([counts.last, (marked + recaptured - lost)[-1]])
-        table = labels.loc[labels.index.repeat(self.n_occasions)].reset_index(drop=True)
-        columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
-        flat = {name: tidy(count.T.ravel()) for name, count in columns.items()}
-        return beside(table, time=self.times * len(labels), **flat)
+        return self._captures.summary(by)
 
     def subset(self, which: Any) -> CaptureData:
         """Keep some of the animals.
@@ -326,7 +293,9 @@ class CaptureData:
         CaptureData
             New data on the same occasions. These are unchanged.
         """
-        return CaptureData(*editing.subset(self._records, self._covariates, which))
+        return CaptureData(
+            *editing.subset(self._captures.records, self._captures.covariates, which)
+        )
 
     def assign(self, **columns: Any) -> CaptureData:
         """Add or replace animal columns. Ages stay as `initial_age` set them.
@@ -342,7 +311,9 @@ class CaptureData:
         -------
         CaptureData
         """
-        return CaptureData(*editing.assign(self._records, self._covariates, columns))
+        return CaptureData(
+            *editing.assign(self._captures.records, self._captures.covariates, columns)
+        )
 
     def assign_occasions(self, table: pd.DataFrame | None = None, /, **columns: Any) -> CaptureData:
         """Add or replace covariates of the occasions.
@@ -359,11 +330,11 @@ class CaptureData:
         -------
         CaptureData
         """
-        covariates = editing.assign_occasions(self._covariates, table, columns)
+        covariates = editing.assign_occasions(self._captures.covariates, table, columns)
         skipped = covariates.skipped_occasions()
-        if skipped and skipped != self._covariates.skipped_occasions():
+        if skipped and skipped != self._captures.covariates.skipped_occasions():
             warn(skipped, DataWarning)
-        return CaptureData(self._records, covariates)
+        return CaptureData(self._captures.records, covariates)
 
     def to_frame(self) -> pd.DataFrame:
         """Give the data as a table, in the layout that their constructor takes.
@@ -375,7 +346,7 @@ class CaptureData:
             covariates. Otherwise the table for `from_marray` or `from_counts`. It does not hold
             `times`, `intervals`, `occasions` or `initial_age`: pass those again.
         """
-        return export.to_frame(self)
+        return export.to_frame(self._captures)
 
     def to_inp(self, path: str | os.PathLike[str]) -> None:
         """Write capture histories as an input file for Program MARK.
@@ -395,11 +366,13 @@ class CaptureData:
             If a covariate has missing values, which MARK cannot use, or is left out because no
             formula could use it.
         """
-        export.to_inp(self, path)
+        export.to_inp(self._captures, path)
 
     def __repr__(self) -> str:
-        form = {"histories": "histories", "marray": "an m-array", "counts": "counts"}[self._kind]
-        least = "at least " if self._kind == "marray" and self._newly_marked() is None else ""
+        form = {"histories": "histories", "marray": "an m-array", "counts": "counts"}[
+            self._captures.kind
+        ]
+        least = "at least " if self._captures.hides_animals else ""
         return (
             f"CaptureData from {form}: {least}{self.n_animals:,.10g} animals, {self.n_occasions} "
             f"occasions ({self.times[0]} to {self.times[-1]})\n"
@@ -410,107 +383,30 @@ class CaptureData:
         heading = html.escape(repr(self)).replace("\n", "<br>")
         return f"<p>{heading}</p>{self.summary().to_html(index=False, max_rows=30)}"
 
-    @property
-    def _kind(self) -> str:
-        return self._covariates.kind
 
-    def _require(self, what: str, *kinds: str) -> None:
-        if self._kind not in kinds:
-            names = {"histories": "capture histories", "marray": "an m-array", "counts": "counts"}
-            raise DataError(
-                f"{what} needs {' or '.join(names[kind] for kind in kinds)}, and these data are "
-                f"only {names[self._kind]}."
-            )
+def _assembled(
+    kind: str,
+    parsed: tables.Parsed,
+    occasions: pd.DataFrame | None,
+    initial_age: float | str | None,
+    unlooked: Array | None = None,
+) -> tuple[Records, Covariates]:
+    timeline, records, animals, cohort = parsed
+    animals = animals.copy()
+    animals.columns = [str(name) for name in animals.columns]
+    ages = check_initial_age(initial_age, animals)
+    occasions = check_occasions(occasions, timeline, animals)
+    covariates = Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked)
+    if skipped := covariates.skipped_occasions():
+        warn(skipped, DataWarning)
+    return records, covariates
 
-    def _grouping(self, by: By) -> tuple[Array, pd.DataFrame]:
-        """Give the group of each row of covariates, and a frame that labels the groups."""
-        names = [by] if isinstance(by, str) else list(by or [])
-        covariates, rows = self._covariates, self._records.row
-        columns, keys = {}, []
-        for name in names:
-            variable = covariates.of_animals(name, "group")
-            assert variable.key is not None
-            if (missing := np.asarray(pd.isna(variable.values))[variable.key[rows]]).any():
-                raise DataError(
-                    f"Cannot group by {name!r}: it is missing at "
-                    f"{covariates.place(rows[missing.argmax()])}. Give such animals a label."
-                )
-            keys.append(variable.key[rows])
-            columns[name] = variable.values
-        of_record, example = combine(keys, len(rows))
-        group = np.zeros(len(covariates.animals), dtype=np.int64)
-        group[rows] = of_record
-        labels = {
-            name: np.asarray(columns[name].take(key[example]))
-            for name, key in zip(names, keys, strict=True)
-        }
-        return group, pd.DataFrame(labels, index=range(len(example)))
 
-    @cached_property
-    def _groups(self) -> list[str]:
-        """The columns that split the animals into groups, as MARK's group columns do."""
-        covariates = self._covariates
-        if self._kind != "histories":
-            return [name for name in covariates.animals if covariates.animals[name].notna().all()]
-        parts = {name for columns in covariates.varying.values() for name in columns.values()}
-        names = []
-        for name, column in covariates.animals.items():
-            numeric = pd.api.types.is_numeric_dtype(column) and column.dtype != bool
-            if (
-                numeric
-                or name in parts
-                or name in covariates.unusable
-                or name in covariates.varying
-            ):
-                continue
-            variable = covariates.own(name)
-            assert variable.key is not None
-            used = variable.values.take(np.unique(variable.key[self._records.row]))
-            if 2 * len(used) <= self._records.weight.sum() and not pd.isna(used).any():
-                names.append(name)
-        return names
+def captures_of(data: CaptureData) -> Captures:
+    """Give the plain object behind the user's data."""
+    return data._captures  # noqa: SLF001
 
-    def _newly_marked(self) -> Array | None:
-        """Tell which records start with the marking of their animals, if the data say."""
-        covariates, records = self._covariates, self._records
-        if self._kind != "counts" and covariates.cohort is not None:
-            return covariates.cohort[records.row] == records.first
-        return None if covariates.newly_marked is None else covariates.newly_marked[records.row]
 
-    def _releases(self) -> tuple[Records, Array]:
-        """Split the records by release, and flag those known to be an animal's marking."""
-        cells, parent = self._records.by_release()
-        new = self._newly_marked()
-        if new is None:
-            return cells, np.zeros(len(cells), dtype=bool)
-        return cells, new[parent] & (cells.first == self._records.first[parent])
-
-    def _marked(self, group: Array | None = None, n_groups: int = 1) -> Array:
-        """Count the animals marked, by (occasion, group)."""
-        records = self._records
-        if group is None:
-            group = np.zeros(len(self._covariates.animals), dtype=np.int64)
-        new, shape = self._newly_marked(), (self.n_occasions, n_groups)
-        if new is not None:
-            return tally(shape, (records.first, group[records.row]), records.weight * new)
-        fine, _ = self._grouping(self._groups)
-        part, example = combine([group[records.row], fine[records.row]], len(records))
-        parts = (self.n_occasions, len(example))
-        net = tally(parts, (records.first, part), records.weight)
-        recaptured = tally(parts, (records.last, part), records.weight * records.lost)
-        net[:-1] = np.maximum(net - recaptured, 0)[:-1]
-        return net @ np.eye(n_groups)[group[records.row[example]]]
-
-    def _marray_frame(self, cells: Array, labels: pd.DataFrame) -> pd.DataFrame:
-        """Lay out an array of (group, release, next capture), without its empty releases."""
-        released = cells.sum(axis=2)
-        shown = released > 0
-        shown[0, 0] |= not shown[:, 0].any()  # only this row names the first occasion
-        group, release = np.nonzero(shown)
-        later = tidy(np.triu(cells, 1)[group, release, 1:])
-        head = beside(
-            labels.iloc[group].reset_index(drop=True),
-            release=pd.Series(self.times).to_numpy()[release],
-            released=tidy(released[group, release]),
-        )
-        return pd.concat([head, pd.DataFrame(later, columns=self.times[1:])], axis=1)
+def as_front(captures: Captures) -> CaptureData:
+    """Give data to the user."""
+    return CaptureData(captures.records, captures.covariates)

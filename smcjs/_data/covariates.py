@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -19,6 +20,7 @@ from smcjs._numerics.arrays import Array, combine
 
 BUILT_IN = ("time", "Time", "age", "Age", "cohort", "Cohort", "trap")
 FIRST = "first_interval"  # a built-in too, but a column of this name keeps its meaning
+_SAVED = ("animals", "kind", "cohort", "initial_age", "occasions", "unlooked", "unusable", "source")
 OWN, BUILT = "own_", "builtin_"  # prefixes that settle a clash of names
 
 
@@ -38,6 +40,7 @@ class Variable:
     by_interval: bool = False  # the table has a row an interval, the same for phi and p
     factor: bool = False  # a factor even if its labels are numbers
     individual: bool = False  # one of the user's animal columns
+    axis: str | None = None  # set if it belongs to a rate's own cells, whose level is then the key
     if_missing: str = (
         "{name!r} is missing at {place}, where the model needs it. Fill it in, or remove the "
         "animals concerned from the data of every model that you will compare."
@@ -64,7 +67,23 @@ class Covariates:
     unlooked: Array | None = None  # (rows, occasions): the dots
     unusable: dict[str, str] = field(default_factory=dict)  # column -> why
     source: str = ""  # the file that the rows came from
+    axes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `with_axes`
     _read: dict[str, Variable] = field(default_factory=dict, init=False, repr=False)
+
+    def with_axes(self, axes: Mapping[str, Sequence[str]]) -> Covariates:
+        """Add built-in factors that belong to a rate's own cells, such as a state."""
+        return replace(self, axes=axes) if axes else self
+
+    def saved(self) -> dict[str, Any]:
+        """Give them as plain values."""
+        own = {name: getattr(self, name) for name in _SAVED}
+        return {"times": self.timeline.labels, "intervals": self.timeline.intervals, **own}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Covariates:
+        """Take back what `saved` gave."""
+        timeline = Timeline(saved["times"], saved["intervals"])
+        return cls(timeline, **{name: saved[name] for name in _SAVED})
 
     def place(self, row: Any) -> str:
         """Name a row of the user's data."""
@@ -119,7 +138,7 @@ class Covariates:
         names = ["time", "Time", *by_cohort, *["trap"] * (self.kind in ("histories", "marray"))]
         if self.kind != "tag loss" and (self.cohort is not None or self.newly_marked is not None):
             names.append(FIRST)
-        return names
+        return [*names, *self.axes]
 
     @cached_property
     def names(self) -> list[str]:
@@ -136,10 +155,11 @@ class Covariates:
 
     def knows(self, name: str) -> bool:
         """Tell whether a name is meant as a variable, usable or not."""
+        built_in = (*BUILT_IN, *self.axes)
         return (
             name in self.own_names
-            or name.removeprefix(BUILT) in (*BUILT_IN, FIRST)
-            or (name.removeprefix(OWN) in BUILT_IN and name.removeprefix(OWN) in self.own_names)
+            or name.removeprefix(BUILT) in (*built_in, FIRST)
+            or (name.removeprefix(OWN) in built_in and name.removeprefix(OWN) in self.own_names)
         )
 
     def variable(self, name: str) -> Variable:
@@ -157,7 +177,7 @@ class Covariates:
                 f"The data know: {listing(known, 60)}."
             )
         if name in self.own_names:
-            if name in BUILT_IN:
+            if name in BUILT_IN or name in self.axes:
                 raise DataError(
                     f"{name!r} is both a column of your data and a built-in variable. Write "
                     f"{OWN}{name} for yours or {BUILT}{name} for the built-in one, or rename "
@@ -259,6 +279,11 @@ class Covariates:
                 if name == "trap"
                 else f"These data pool the cohorts, so they have no {name!r}. Use histories, or "
                 "give a table for each cohort, with a 'cohort' column."
+            )
+        if name in self.axes:
+            labels = list(self.axes[name])
+            return Variable(
+                pd.Categorical(labels, labels), n_keys=len(labels), factor=True, axis=name
             )
         k, factor = len(self.timeline), name[0].islower()
         values = self.timeline.values() if factor else self.timeline.elapsed

@@ -3,45 +3,43 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smcjs._data.captures import Captures
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.inp_comment import Description
 from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._numerics.arrays import Array, combine, tidy
 
-if TYPE_CHECKING:
-    from smcjs._data.capture_data import CaptureData
-
 MAX_GROUP_COLUMNS = 200
 
 
-def to_frame(data: CaptureData) -> pd.DataFrame:
+def to_frame(data: Captures) -> pd.DataFrame:
     """Lay the data out as their constructor takes them."""
-    animals = data._covariates.animals
-    if doubtful := [name for name in animals if name in data._covariates.unusable]:
+    animals = data.covariates.animals
+    if doubtful := [name for name in animals if name in data.covariates.unusable]:
         warn(
             f"Check {listing(map(repr, doubtful))} before use. Values that differ between an "
             "animal's rows are left empty, and columns with unreadable numbers are text.",
             DataWarning,
         )
-    if data._kind != "histories":
+    if data.kind != "histories":
         return _table(data)
     if clash := [name for name in ("ch", "freq") if name in animals]:
         renamed = {name: f"own_{name}" for name in clash}
         warn(f"Your {listing(clash)} is exported as {listing(renamed.values())}.", DataWarning)
         animals = animals.rename(columns=renamed)
     head = pd.DataFrame({"ch": _histories(data), "freq": _frequencies(data)})
-    return pd.concat([head, animals.iloc[data._records.row].reset_index(drop=True)], axis=1)
+    return pd.concat([head, animals.iloc[data.records.row].reset_index(drop=True)], axis=1)
 
 
-def to_inp(data: CaptureData, path: str | os.PathLike[str]) -> None:
+def to_inp(data: Captures, path: str | os.PathLike[str]) -> None:
     """Write histories, group counts and covariates, under a comment that describes them."""
-    data._require("A MARK input file", "histories")
-    covariates, rows = data._covariates, data._records.row
+    data.require("A MARK input file", "histories")
+    covariates, rows = data.covariates, data.records.row
     if unusable := [name for name in covariates.unusable if name in covariates.own_names]:
         warn(
             f"{listing(map(repr, unusable))} cannot be used as given, and will not be in the "
@@ -51,7 +49,7 @@ def to_inp(data: CaptureData, path: str | os.PathLike[str]) -> None:
     values, levels = _encode(covariates.animals.drop(columns=unusable, errors="ignore"))
     values = {name: column[rows] for name, column in values.items()}
     factors: list[str] = []
-    for name in data._groups:
+    for name in data.groups:
         keys = (values[factor] for factor in [name, *factors[::-1]])
         if len(combine(keys, len(rows))[1]) <= MAX_GROUP_COLUMNS:
             factors.append(name)
@@ -60,7 +58,7 @@ def to_inp(data: CaptureData, path: str | os.PathLike[str]) -> None:
     occasions, occasion_levels = _occasions(data, unusable)
     description = Description(
         times=data.times,
-        intervals=data.intervals,
+        intervals=covariates.timeline.intervals.tolist(),
         initial_age=_initial_age(data),
         groups=[{name: levels[name][values[name][at]] for name in factors} for at in example],
         covariates=others,
@@ -93,8 +91,8 @@ def to_inp(data: CaptureData, path: str | os.PathLike[str]) -> None:
         file.writelines(" ".join(cells) + ";\n" for cells in lines)
 
 
-def _histories(data: CaptureData) -> list[str]:
-    records, unlooked, k = data._records, data._covariates.unlooked, data.n_occasions
+def _histories(data: Captures) -> list[str]:
+    records, unlooked, k = data.records, data.covariates.unlooked, data.n_occasions
     symbols = np.full((len(records), k), ord("0"), dtype=np.uint8)
     if unlooked is not None:
         symbols[unlooked[records.row]] = ord(".")
@@ -103,8 +101,8 @@ def _histories(data: CaptureData) -> list[str]:
     return [text[start : start + k] for start in range(0, len(text), k)]
 
 
-def _frequencies(data: CaptureData) -> Array:
-    signed = np.where(data._records.lost, -1, 1) * data._records.weight
+def _frequencies(data: Captures) -> Array:
+    signed = np.where(data.records.lost, -1, 1) * data.records.weight
     exact = (signed == np.rint(signed)).all() and np.abs(signed).max() < 2**53
     return signed.astype(np.int64) if exact else signed
 
@@ -133,12 +131,12 @@ def _encode(frame: pd.DataFrame) -> tuple[dict[str, Array], dict[str, list[Any]]
     return values, levels
 
 
-def _occasions(data: CaptureData, unusable: list[str]) -> tuple[Any, dict[str, list[Any]]]:
-    frame, timeline = data._covariates.occasions, data._covariates.timeline
+def _occasions(data: Captures, unusable: list[str]) -> tuple[Any, dict[str, list[Any]]]:
+    frame, timeline = data.covariates.occasions, data.covariates.timeline
     if frame is None:
         return None, {}
-    if keys := [name for name in unusable if name in frame and name in data._covariates.animals]:
-        raise DataError(data._covariates.unusable[keys[0]])
+    if keys := [name for name in unusable if name in frame and name in data.covariates.animals]:
+        raise DataError(data.covariates.unusable[keys[0]])
     position = timeline.find(frame["time"])
     values, levels = _encode(
         frame[position >= 0].drop(columns=["time", *unusable], errors="ignore")
@@ -152,8 +150,8 @@ def _occasions(data: CaptureData, unusable: list[str]) -> tuple[Any, dict[str, l
     return table, levels
 
 
-def _initial_age(data: CaptureData) -> float | str:
-    ages, animals = data._covariates.initial_age, data._covariates.animals
+def _initial_age(data: Captures) -> float | str:
+    ages, animals = data.covariates.initial_age, data.covariates.animals
     if (ages == ages[0]).all():
         return float(ages[0])
     for name in animals:
@@ -164,9 +162,9 @@ def _initial_age(data: CaptureData) -> float | str:
     raise DataError("The initial ages are in no column of the data, so they cannot be written.")
 
 
-def _table(data: CaptureData) -> pd.DataFrame:
+def _table(data: Captures) -> pd.DataFrame:
     """Lay out an m-array or counts, split by every column and by cohort."""
-    covariates, records, k = data._covariates, data._records, data.n_occasions
+    covariates, records, k = data.covariates, data.records, data.n_occasions
     animals, cohort = covariates.animals, covariates.cohort
     keys = [as_codes(as_values(animals[name]))[0] for name in animals]
     keys += [] if cohort is None else [cohort]
@@ -175,11 +173,11 @@ def _table(data: CaptureData) -> pd.DataFrame:
     if cohort is not None:
         labels["cohort"] = [data.times[t] for t in cohort[records.row[example]]]
     n = len(labels)
-    if data._kind == "marray":
-        return data._marray_frame(records.marray(group, n), labels)
+    if data.kind == "marray":
+        return data.marray_frame(records.marray(group, n), labels)
     of_row = np.zeros(len(animals), dtype=np.int64)
     of_row[records.row] = group
-    counts, marked = records.counts(group, n), data._marked(of_row, n)
+    counts, marked = records.counts(group, n), data.marked(of_row, n)
     recaptured = np.vstack([np.zeros(n), counts.caught])
     last_seen = np.vstack([counts.last, marked[-1] + recaptured[-1]])
     table = labels.loc[labels.index.repeat(k)].reset_index(drop=True)

@@ -119,17 +119,22 @@ def called(node: ast.AST) -> str | None:
 
 
 def evaluate(
-    expression: str, scope: Mapping[str, Any], values: Mapping[str, Any], state: dict[str, Any]
+    expression: str,
+    scope: Mapping[str, Any],
+    values: Mapping[str, Any],
+    memory: Callable[[object, str], dict[str, Any] | None],
 ) -> Any:
-    """Evaluate on the variables' values. Transforms that learn keep what they learn in `state`."""
+    """Evaluate on the variables' values.
+
+    `memory` takes a function and the text of its call, and gives the state of one that learns.
+    """
     parsed = parse(expression)
     names = {**scope, **values}
     names |= {alias: names[name] for alias, name in parsed.aliases.items() if name in names}
 
     def bound(function: Callable[..., Any], call: str) -> Callable[..., Any]:
-        if not getattr(function, "__is_stateful_transform__", False):
+        if (own := memory(function, call)) is None:
             return function
-        own = state.setdefault(call, {})
         return lambda *args, **kwargs: function(*args, _state=own, _context=names, **kwargs)
 
     names |= {"__bound__": bound, "__scope__": scope}

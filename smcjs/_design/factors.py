@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers import FactorValues
-from formulaic.transforms import encode_contrasts
-from formulaic.utils.cast import as_columns
 
+from smcjs._borrowed import formulaic
 from smcjs._data import expression as python
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.conditions import absent_levels
@@ -130,6 +128,28 @@ class Factor:
                 "that the rate reads, so it tells nothing apart. Correct it or remove it."
             )
 
+    def saved(self) -> dict[str, Any]:
+        """Give what it has learned, as plain values."""
+        return {
+            "levels": self.levels,
+            "fields": self._fields,
+            "spans_intercept": self.spans_intercept,
+            "dropped": self._dropped,
+            "boolean": self.boolean,
+            "sums_to_one": self.sums_to_one,
+            "transforms": self._state,
+            # Treatment coding is large for many levels, and is quickly made again.
+            "codings": {r: own for r, own in self._codings.items() if own[0].dtype != bool},
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Take back what `saved` gave."""
+        self.levels, self._fields = saved["levels"], saved["fields"]
+        self.spans_intercept, self._dropped = saved["spans_intercept"], saved["dropped"]
+        self.boolean, self.sums_to_one = saved["boolean"], saved["sums_to_one"]
+        self._state, self._codings = saved["transforms"], dict(saved["codings"])
+        self._learned = True
+
     def columns(self, reduced: bool) -> list[str]:
         """Name the columns; `reduced` leaves out the one that an intercept makes redundant."""
         if self.levels is not None:
@@ -157,7 +177,7 @@ class Factor:
             scope["offset"] = lambda values: np.asarray(values, dtype=float)
         try:
             with np.errstate(all="ignore"):
-                return python.evaluate(self.source, scope, series, self._state)
+                return python.evaluate(self.source, scope, series, self._memory)
         except Exception as error:
             advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), None)
             if advice is None and isinstance(error, NameError):
@@ -168,11 +188,15 @@ class Factor:
             reason = advice or f"{type(error).__name__}: {error}"
             raise DataError(f"Cannot evaluate {self.expression}: {reason}") from error
 
+    def _memory(self, function: object, call: str) -> dict[str, Any] | None:
+        """Give what one call of a transform has learned, or None if it learns nothing."""
+        if not formulaic.is_stateful(function):
+            return None
+        return self._state[call] if self._learned else self._state.setdefault(call, {})
+
     def _parts(self, value: Any, size: int) -> dict[Any, Any]:
         """Split a value into its columns, by field; a lone column has the field None."""
-        value = as_columns(value.values if isinstance(value, Declared) else value)
-        value = value.__wrapped__ if isinstance(value, FactorValues) else value
-        parts = value if isinstance(value, dict) else {None: value}
+        parts = formulaic.columns_of(value.values if isinstance(value, Declared) else value)
         if any(np.shape(part) != (size,) for part in parts.values()):
             raise DataError(f"{self.expression} does not give one value for each animal or time.")
         return {field: as_values(pd.Series(part, copy=False)) for field, part in parts.items()}
@@ -183,10 +207,8 @@ class Factor:
         else:
             self._fields = list(parts)
             self.boolean = None in parts and parts[None].dtype == bool
-            metadata = getattr(value, "__formulaic_metadata__", None)
-            if metadata is not None and metadata.spans_intercept:
-                self.spans_intercept, self._dropped = True, metadata.drop_field
-            elif len(parts) > 1:
+            self.spans_intercept, self._dropped = formulaic.intercept_field(value)
+            if len(parts) > 1 and not self.spans_intercept:
                 self.sums_to_one = bool(np.allclose(sum(parts.values()), 1))
         if not self.is_name:
             self._check_row_by_row(parts, grid)
@@ -267,15 +289,9 @@ class Factor:
                 fields = [f"T.{level}" if reduced else level for level in self.levels[reduced:]]
                 names = [f"{self.expression}[{field}]" for field in fields]
             else:
-                coded = encode_contrasts(
-                    pd.Series(self.levels),
-                    self._contrasts,
-                    levels=self.levels,
-                    reduced_rank=reduced,
+                matrix, names = formulaic.contrast_coding(
+                    self.expression, self.levels, self._contrasts, reduced
                 )
-                pattern = coded.__formulaic_metadata__.get_format()
-                matrix = np.asarray(coded.__wrapped__, dtype=float)
-                names = [pattern.format(name=self.expression, field=f) for f in coded.columns]
             self._codings[reduced] = matrix, names
         return self._codings[reduced]
 

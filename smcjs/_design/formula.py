@@ -12,13 +12,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from itertools import chain, combinations, product
-from typing import Any
+from typing import Any, Self
 
-import formulaic
 import pandas as pd
-from formulaic.parser.types import Factor as ParsedFactor
-from formulaic.parser.types import Term
 
+from smcjs._borrowed import formulaic
 from smcjs._data.covariates import Covariates, UnknownVariable, Variable
 from smcjs._data.expression import core, parse
 from smcjs._design.factors import MAX_COLUMNS, Factor
@@ -90,6 +88,34 @@ class Formula:
                 products.append(Product(tuple(coded[key] for key in coding), offset))
         offsets = (self.factors[name].code(*read[name], False) for name in self.offsets)
         return tuple(products), tuple(offsets)
+
+    def saved(self) -> dict[str, Any]:
+        """Give it, with what it has learned, as plain values."""
+        return {
+            "text": self.text,
+            "variables": self.names,
+            "context": {n: v for f in self.factors.values() for n, v in f.context.items()},
+            "factors": {name: factor.saved() for name, factor in self.factors.items()},
+            "columns": self.columns,
+        }
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Self:
+        """Take back what `saved` gave."""
+        return cls(saved["text"], saved["context"], saved["variables"]).relearned(saved)
+
+    def relearned(self, saved: Mapping[str, Any]) -> Self:
+        """Learn from a saved formula, in place of the data."""
+        for name, factor in self.factors.items():
+            factor.restore(saved["factors"][name])
+        if saved["columns"] or self.offsets:  # else the rate is fixed everywhere
+            self._codings = self._learn()
+        if self.columns != saved["columns"]:
+            raise ValueError(
+                f"The formula {self.text!r} now has other columns than when it was saved. Open the "
+                "file with the version of formulaic that wrote it."
+            )
+        return self
 
     @property
     def _spanning(self) -> frozenset[str]:
@@ -203,17 +229,11 @@ def _structure(terms: Terms, spanning: frozenset[str]) -> list[list[Coding]]:
         },
         index=[0, 1],
     )
-    intercept = [ParsedFactor("1", eval_method="literal")]
-    stand_ins = [
-        Term([ParsedFactor(f"x{names.index(n)}", eval_method="lookup") for n in term] or intercept)
-        for term in terms
-    ]
-    formula = formulaic.Formula(stand_ins, _ordering="none")
-    spec = formula.get_model_matrix(frame, output="numpy", na_action="ignore").model_spec
+    stand_ins = [[f"x{names.index(name)}" for name in term] for term in terms]
     return [
         [
-            tuple((names[int(f.factor.expr[1:])], f.reduced) for f in scoped.factors)
-            for scoped in row.scoped_terms
+            tuple((names[int(column[1:])], reduced) for column, reduced in coding)
+            for coding in codings
         ]
-        for row in spec.structure
+        for codings in formulaic.reduced_factors(stand_ins, frame)
     ]

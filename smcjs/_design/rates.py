@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smcjs._data.columns import as_codes, place
+from smcjs._data.columns import place
 from smcjs._data.covariates import Covariates, Variable
 from smcjs._data.timeline import positions
 from smcjs._design.fixing import Fixes
 from smcjs._design.formula import Formula
 from smcjs._design.strata import Grid, Strata, frame_variable
 from smcjs._errors import DataError, listing
-from smcjs._numerics.arrays import Array, combine, tidy
+from smcjs._numerics.arrays import Array
 from smcjs._numerics.design import Design
-from smcjs._numerics.links import Link
+from smcjs._numerics.links import LINKS, Link
 
 MOST_LISTED = 20  # an individual covariate with more values than this is continuous
 
@@ -39,25 +39,67 @@ class Rows(NamedTuple):
 class RateSpec:
     """How one rate depends on the variables.
 
-    `shift` says where they are read: 0 at the start of the interval, 1 at its end.
+    `shift` says where they are read: 0 at the start of the interval, 1 at its end. `own` gives
+    the labels of variables that belong to the rate's cells and not to the data, such as a state.
+    The rate then has a cell for each of their combinations; see `crossed`.
     """
 
-    def __init__(self, name: str, formula: Formula, link: Link, fixes: Fixes, shift: int) -> None:
-        self.name, self.formula, self.link, self.fixes, self.shift = (
-            name,
-            formula,
-            link,
-            fixes,
-            shift,
-        )
+    def __init__(
+        self,
+        name: str,
+        formula: Formula,
+        link: Link,
+        fixes: Fixes,
+        shift: int,
+        own: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.name, self.formula, self.link = name, formula, link
+        self.fixes, self.shift, self.own = fixes, shift, dict(own or {})
         self.names = list(dict.fromkeys([*formula.names, *fixes.names]))
         self.cautions: list[str] = []  # found when the columns are settled
         self._kinds: dict[str, tuple[Any, bool]] | None = None  # (categories, factor) by variable
 
+    def null(self, columns: Collection[str]) -> RateSpec:
+        """Give the constant rate with this one's link, offsets and fixed values."""
+        return RateSpec(
+            self.name, self.formula.null(columns), self.link, self.fixes, self.shift, self.own
+        )
+
+    def saved(self) -> dict[str, Any]:
+        """Give it, with what it has learned, as plain values."""
+        return {
+            "name": self.name,
+            "formula": self.formula.saved(),
+            "link": self.link.name,
+            "fixed": self.fixes.values,
+            "shift": self.shift,
+            "own": self.own,
+            "kinds": self._kinds,
+            "cautions": self.cautions,
+        }
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any], formula: type[Formula] = Formula) -> RateSpec:
+        """Take back what `saved` gave."""
+        name, link = saved["name"], LINKS[saved["link"]]
+        fixes = Fixes(saved["fixed"], f"fix_{name}", list(saved["kinds"]))
+        rate = cls(
+            name, formula.restored(saved["formula"]), link, fixes, saved["shift"], saved["own"]
+        )
+        rate._kinds, rate.cautions = saved["kinds"], saved["cautions"]
+        return rate
+
+    def crossed(self, strata: Strata) -> Strata:
+        """Repeat each stratum for all values of the rate's own variables, the last fastest."""
+        for name, labels in self.own.items():
+            strata = strata.crossed(name, len(labels))
+        return strata
+
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
         """Look up the variables that the formula and the conditions read."""
-        conditions = {name: covariates.variable(name) for name in self.fixes.names}
-        return self.formula.variables(covariates) | conditions
+        lookup = covariates.with_axes(self.own)
+        conditions = {name: lookup.variable(name) for name in self.fixes.names}
+        return self.formula.variables(lookup) | conditions
 
     def design(
         self, variables: Mapping[str, Variable], strata: Strata, unlooked: Array | None = None
@@ -174,11 +216,12 @@ class RateSpec:
         return [
             name
             for name, variable in variables.items()
-            if name not in classed and _is_continuous(variable)
+            if name not in classed and is_continuous(variable)
         ]
 
 
-def _is_continuous(variable: Variable) -> bool:
+def is_continuous(variable: Variable) -> bool:
+    """Tell whether it is an individual covariate with too many values to list."""
     return (
         variable.individual and isinstance(variable.values, np.ndarray) and _many(variable.values)
     )
@@ -189,66 +232,3 @@ def _many(values: Array) -> bool:
         pd.Series(some).nunique() > MOST_LISTED
         for some in (values[:: len(values) // 999 + 1], values)
     )
-
-
-def distinct_cells(
-    variables: Mapping[str, Variable], held: list[str], strata: Strata, cells: Array, shift: int
-) -> pd.DataFrame:
-    """List the variables' distinct values on some cells, with those in `held` at their mean."""
-    if not cells.any():
-        return pd.DataFrame(columns=list(variables))
-    # A value may be missing where the rate is fixed. The fit has checked the other cells.
-    listed = {name: variable for name, variable in variables.items() if name not in held}
-    grid = strata.grid(listed, cells, shift, gaps=True)
-    _, example = combine((as_codes(values)[0] for values in grid.values.values()), grid.size)
-    columns = {name: np.asarray(values[example]) for name, values in grid.values.items()}
-    columns |= {n: tidy(c) for n, c in columns.items() if variables[n].factor and c.dtype == float}
-    for name in held:
-        own = strata.grid({name: variables[name]}, cells, shift, gaps=True)
-        values = own.values[name]
-        columns[name] = np.average(
-            np.nan_to_num(values), weights=own.weights(values) * (values == values)
-        )
-    frame = pd.DataFrame({name: columns[name] for name in variables}, index=range(len(example)))
-    frame.attrs["held"] = {name: float(columns[name]) for name in held}
-    if continuous := [name for name, variable in listed.items() if _is_continuous(variable)]:
-        frame.attrs["continuous"] = continuous
-    return frame
-
-
-def weighted_cells(
-    variables: Mapping[str, Variable], strata: Strata, weight: Array, shift: int
-) -> tuple[pd.DataFrame, Array]:
-    """List the variables' values on the cells that have weight, and the weight of each row."""
-    cells = weight > 0
-    grid = strata.grid(variables, cells, shift, gaps=True)
-    row = np.broadcast_to(grid.spread(np.arange(grid.size)), cells.shape)[cells]
-    columns = {name: np.asarray(values) for name, values in grid.values.items()}
-    return pd.DataFrame(columns, index=range(grid.size)), np.bincount(row, weight[cells], grid.size)
-
-
-def joint_cells(
-    rates: Sequence[RateSpec],
-    each: Sequence[dict[str, Variable]],
-    strata: Strata,
-    cells: Array,
-    also: Collection[str] = (),
-    most: int = 0,
-) -> list[pd.DataFrame]:
-    """List the cells that any of several models tells apart: labelled, then as each reads them.
-
-    Continuous variables are held at their means, unless they are named in `also`. With `most`, no
-    more than so many strata are read.
-    """
-    if 0 < most < (n := cells.shape[1]):
-        cells = cells & (np.random.default_rng(0).permutation(n) < most)
-    union: dict[str, Variable] = {}
-    aliases = []
-    for i, variables in enumerate(each):
-        # Every index table calls its variable "index".
-        aliases.append({n if union.get(n, v) is v else f"{n}_{i}": n for n, v in variables.items()})
-        union |= {alias: variables[name] for alias, name in aliases[-1].items()}
-    listed = {n for r, v in zip(rates, each, strict=True) for n in set(v) - set(r.continuous(v))}
-    held = [name for name in union if name not in {*listed, *also} and union[name].individual]
-    frame = distinct_cells(union, held, strata, cells, rates[0].shift)
-    return [frame, *(frame[list(alias)].rename(columns=alias) for alias in aliases)]

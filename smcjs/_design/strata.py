@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -44,6 +44,7 @@ class Strata:
     release: Array
     describe: Callable[[Any, Any, bool], str]  # (row, occasion, whether the row matters)
     followed: Callable[[], Array]  # (intervals, strata): the animals marked and not yet lost
+    levels: Mapping[str, Array] = field(default_factory=dict)  # of a rate's own variables
 
     @classmethod
     def of(
@@ -96,8 +97,24 @@ class Strata:
         ones = np.ones((1, len(frame)))
         return cls(ones > 0, ones[0], rows, rows, describe, lambda: ones)
 
+    def crossed(self, axis: str, n: int) -> Strata:
+        """Repeat each stratum for the n levels of a variable of a rate's own cells."""
+        each = np.repeat(np.arange(len(self.row)), n)
+        levels = {name: level[each] for name, level in self.levels.items()}
+        return Strata(
+            self.active[:, each],
+            self.animals[each],
+            self.row[each],
+            self.release[each],
+            self.describe,
+            lambda: self.followed()[:, each],
+            {**levels, axis: np.tile(np.arange(n), len(self.row))},
+        )
+
     def key(self, variable: Variable) -> Array | None:
         """Give each stratum's key in the variable's table."""
+        if variable.axis is not None:
+            return self.levels[variable.axis]
         key = None if variable.key is None else variable.key[self.row]
         if variable.releases:
             return self.release if key is None else key * variable.releases + self.release

@@ -6,12 +6,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor as ParsedFactor
-
+from smcjs._borrowed import formulaic
 from smcjs._design.factors import MAX_COLUMNS
 from smcjs._errors import DataError
 
@@ -42,7 +37,7 @@ def parse_terms(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
         if "*" in text or "^" in text:
             _check_number_of_terms(text)
         parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
+    except (formulaic.FormulaicError, SyntaxError) as error:
         if random := re.search(r"\(\s*1\s*\|[^()]*\)", text):
             raise ValueError(
                 f"{random[0]} is a random effect, which this model cannot have. Use MixedCJS."
@@ -62,16 +57,18 @@ def parse_terms(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
             f"The formula {text!r} has several parts. Give one right-hand side, such as "
             f'"sex + time". {_RANDOM}'
         )
-    for before, token in pairwise(map(str, tokenize(text))):
+    for before, token in pairwise(map(str, formulaic.tokenize(text))):
         if token in ("^", "**") and before != ")":
             raise ValueError(f"In {text!r}, a power outside I() does nothing. Write I(x**2).")
     terms = []
     is_name: dict[str, bool] = {}
     for term in parsed:
         factors = [f for f in term.factors if f.expr != "1"]
-        if any(f.eval_method is ParsedFactor.EvalMethod.LITERAL for f in factors):
+        if any(f.eval_method is formulaic.ParsedFactor.EvalMethod.LITERAL for f in factors):
             raise ValueError(f"The term {term} of {text!r} holds a constant. Wrap sums in I().")
-        is_name |= {f.expr: f.eval_method is ParsedFactor.EvalMethod.LOOKUP for f in factors}
+        is_name |= {
+            f.expr: f.eval_method is formulaic.ParsedFactor.EvalMethod.LOOKUP for f in factors
+        }
         terms.append(tuple(f.expr for f in factors))
     if not terms:
         raise ValueError(f'The formula {text!r} has no terms. Write "1" for a constant.')
@@ -80,7 +77,7 @@ def parse_terms(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
 
 def _check_number_of_terms(text: str) -> None:
     """Refuse a huge formula before it is multiplied out: each * can double its terms."""
-    if (count := _count(DefaultFormulaParser().get_ast(text))[0]) > MAX_COLUMNS:
+    if (count := _count(formulaic.DefaultFormulaParser().get_ast(text))[0]) > MAX_COLUMNS:
         raise DataError(
             f"The formula has {count:,} terms; the limit is {MAX_COLUMNS:,} coefficients. Limit "
             "the order of the interactions, as in (a + b + c)**2."

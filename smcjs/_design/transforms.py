@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from smcjs._borrowed.formulaic import TRANSFORMS, stateful_transform
 from smcjs._numerics.arrays import Array
 
 WEIGHTS = "__weights__"  # in the evaluation context: a function from values to their weights

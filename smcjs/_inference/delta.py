@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,11 @@ from scipy.special import expit, logit
 
 from smcjs._design.rates import Rows
 from smcjs._errors import check_choice, listing
+from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
+from smcjs._inference.probabilities import cells_of, estimates_of
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, UNREPLICATED
-
-if TYPE_CHECKING:
-    from smcjs._inference.results import RateResults
 
 
 class _Argument(Protocol):
@@ -40,19 +39,19 @@ class _Argument(Protocol):
 class _Probabilities:
     """A rate, as a Series indexed by its variables, or as a number if it has none."""
 
-    def __init__(self, results: RateResults, name: str, exog: Any) -> None:
-        frame = results._frame(name, exog)
+    def __init__(self, fit: Fit, name: str, exog: Any) -> None:
+        frame = cells_of(fit, name, exog)
         self.held = frame.attrs.get("held", {}) if exog is None else {}
         self._alone = exog is None and not len(frame.columns)
         plain = self._alone or exog is not None
         self._index = frame.index if plain else frame.set_index(list(frame)).index
-        self._found = found = results._estimates(name, frame)
-        self._basis, rows = results._geometry.basis, Rows.joined(results._rows(name, frame)).matrix
-        self._rows, self._cell = np.unique(rows, axis=0, return_inverse=True)
+        self._found = found = estimates_of(fit, name, frame)
+        self._basis, rows = fit.geometry.basis, Rows.joined(fit.rows(name, frame)).matrix
+        self.rows, self._cell = np.unique(rows, axis=0, return_inverse=True)
         # A probability on a ridge has a slope, and a function of several may be determined. One at
         # 0 or 1, or confounded in any other way, has no slope that would tell of it.
         at_end = np.logical_or(*found.scale.ends(found.eta))
-        on_ridge = results._geometry.status(rows, linear=False) == CONFOUNDED
+        on_ridge = fit.geometry.status(rows, linear=False) == CONFOUNDED
         self._stuck = {
             BOUNDARY: (found.status == BOUNDARY) & at_end,
             CONFOUNDED: (found.status == CONFOUNDED) & (at_end | ~on_ridge),
@@ -71,7 +70,7 @@ class _Probabilities:
         return self._labelled(self._values(move))
 
     def steps(self) -> Iterator[tuple[Array, Array]]:
-        rows, n = self._rows, len(self._basis.scale)
+        rows, n = self.rows, len(self._basis.scale)
         spanning = np.hstack(
             [rows[:, :n] @ self._basis.outward, rows[:, :n] @ self._basis.aliased, rows[:, n:]]
         )
@@ -83,7 +82,7 @@ class _Probabilities:
 
     def probes(self) -> Iterator[tuple[int, Any]]:
         values = self._values(0.0)
-        elsewhere = np.random.default_rng(0).uniform(0.2, 0.8, len(self._rows))[self._cell.ravel()]
+        elsewhere = np.random.default_rng(0).uniform(0.2, 0.8, len(self.rows))[self._cell.ravel()]
         for status, cells in self._stuck.items():
             if cells.any():
                 yield status, self._labelled(np.where(cells, elsewhere, values))
@@ -92,18 +91,18 @@ class _Probabilities:
 class _Coefficients:
     """The coefficients, as a Series."""
 
-    def __init__(self, results: RateResults) -> None:
-        self._params, self._geometry = results.params, results._geometry
-        self._padding = len(results._effects) - len(results.params)
+    def __init__(self, fit: Fit) -> None:
+        self._params, self.geometry = pd.Series(fit.params, fit.spec.names), fit.geometry
+        self._padding = len(fit.effects) - len(fit.params)
 
     def value(self, move: Array | float = 0.0) -> Any:
         return self._params + move
 
     def steps(self) -> Iterator[tuple[Array, Array]]:
-        basis = self._geometry.basis
+        basis = self.geometry.basis
         # A small share of the move that the animals at risk could just detect.
-        moves = 4e-3 * basis.outward @ self._geometry.unwhiten
-        counts = np.linalg.solve(self._geometry.unwhiten, basis.inward) / 4e-3
+        moves = 4e-3 * basis.outward @ self.geometry.unwhiten
+        counts = np.linalg.solve(self.geometry.unwhiten, basis.inward) / 4e-3
         if basis.aliased.size:
             beyond = np.eye(len(moves)) - moves @ counts
             counts = np.vstack([counts, 1e4 * np.linalg.lstsq(basis.aliased, beyond)[0]])
@@ -111,13 +110,13 @@ class _Coefficients:
         return zip(moves.T, np.pad(counts, ((0, 0), (0, self._padding))), strict=True)
 
     def probes(self) -> Iterator[tuple[int, Any]]:
-        if self._geometry.boundary.size:  # at 0 or 1 the slope has vanished
-            inside = self._geometry.basis.params(self._geometry.inside)
+        if self.geometry.boundary.size:  # at 0 or 1 the slope has vanished
+            inside = self.geometry.basis.params(self.geometry.inside)
             yield BOUNDARY, pd.Series(inside, self._params.index)
 
 
 def delta_method(
-    results: RateResults,
+    fit: Fit,
     func: Callable[..., Any],
     exog: Mapping[str, Any],
     link: str | None,
@@ -125,7 +124,7 @@ def delta_method(
 ) -> pd.DataFrame:
     """Estimate `func`; see `RateResults.delta_method`."""
     check_choice("link", link, (None, "log", "logit"))
-    known = ["params", *results.model._rates]
+    known = ["params", *fit.spec.rates]
     parameters = inspect.signature(func).parameters
     names = [n for n, p in parameters.items() if n in known or p.default is p.empty]
     if not names or not {*names, *exog} <= set(known):
@@ -133,10 +132,10 @@ def delta_method(
             f"The function's arguments, and the keys of exog, must be among {listing(known)}; "
             f"got {listing([*names, *exog])}."
         )
-    rates = {n: _Probabilities(results, n, exog.get(n)) for n in names if n != "params"}
+    rates = {n: _Probabilities(fit, n, exog.get(n)) for n in names if n != "params"}
     arguments: dict[str, _Argument] = {**rates}
     if "params" in names:
-        arguments["params"] = _Coefficients(results)
+        arguments["params"] = _Coefficients(fit)
 
     def call(**changed: Any) -> pd.Series:
         given = {name: argument.value() for name, argument in arguments.items()}
@@ -151,7 +150,7 @@ def delta_method(
         ]
         raise KeyError(f"{error} is not a label: {'; '.join(labels)}.") from error
     value = estimate.to_numpy()
-    gradient = np.zeros((len(value), len(results._effects)))
+    gradient = np.zeros((len(value), len(fit.effects)))
     for name, argument in arguments.items():
         for move, contrast in argument.steps():
             ahead, behind = (call(**{name: argument.value(m)}).to_numpy() for m in (move, -move))
@@ -161,7 +160,7 @@ def delta_method(
     if not np.isfinite(gradient).all():
         raise ValueError("The function is not finite and smooth at the estimates.")
 
-    status = results._status_of(gradient, linear=False)
+    status = fit.status_of(gradient, linear=False)
     for name, argument in arguments.items():
         for flag, probe in argument.probes():
             with np.errstate(all="ignore"):
@@ -170,7 +169,7 @@ def delta_method(
     if not np.isfinite(value[np.isin(status, (OK, FIXED, UNREPLICATED))]).all():
         raise ValueError("The function is not finite and smooth at the estimates.")
     value = np.where(status == CONFOUNDED, np.nan, value)
-    se = results._errors(gradient, status)
+    se = fit.errors(gradient, status)
     index = pd.DataFrame(index=estimate.index)
     index.attrs["held"] = {name: at for rate in rates.values() for name, at in rate.held.items()}
     return estimate_table(index, value, se, symmetric_limits(value, se, quantile, link), status)

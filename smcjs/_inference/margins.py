@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smcjs._design.cells import weighted_cells
 from smcjs._design.formula import Formula
 from smcjs._errors import check_choice, listing, warn
-from smcjs._inference.summary import Block, Report, number
+from smcjs._inference.fit import Fit
+from smcjs._inference.summary import Block, Report, estimate_row, limit_names
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, OK, STATUS, UNREPLICATED
 from smcjs._numerics.links import Link
-
-if TYPE_CHECKING:
-    from smcjs._inference.results import RateResults
 
 Cells = tuple[Array, Array, Array]  # rows of the design, offsets and weights
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -66,21 +65,10 @@ class Margins:
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the effects."""
         table = self.summary_frame(alpha)
-        header = [
-            table.columns[0],
-            "std err",
-            "z",
-            "P>|z|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        header = [table.columns[0], "std err", "z", "P>|z|", *limit_names(alpha)]
         rows = [
-            [name, number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low, 3), number(high, 3)]
-            if status == "ok"
-            else [name, number(b) or status, status * bool(number(b)), *[""] * 4]
-            for status, (name, b, se, z, p, low, high) in zip(
-                self.status, table.itertuples(), strict=True
-            )
+            estimate_row(*row)
+            for row in zip(self._names, self.status, table.to_numpy(), strict=True)
         ]
         at, which = self.margeff_options["at"], self.margeff_options["which"]
         where = {"overall": "Averaged over", "zero": "With every column at 0, not averaged over"}
@@ -100,7 +88,7 @@ class Margins:
 
 
 def marginal_effects(
-    results: RateResults,
+    fit: Fit,
     which: str,
     at: str,
     method: str,
@@ -118,23 +106,26 @@ def marginal_effects(
     check_choice("method", method, _TITLES)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f"dummy and count do not suit method={method!r}, which is relative to x.")
-    formula, first = results.model._rates[which].formula, results.model._parts[which].start
+    formula, first = fit.spec.rates[which].formula, fit.spec.parts[which].start
     columns = [first + j for j, name in enumerate(formula.columns) if name != "Intercept"]
     if not columns:
         raise ValueError(f"{which} is constant, so nothing has a marginal effect on it.")
     _warn_of_shared_variables(formula)
-    names = list(results.params.index)
+    names = fit.spec.names
     chosen = {_column(key, names, first, which): value for key, value in (atexog or {}).items()}
-    frame, weight = results.model._known_alive(which)
+    rate = fit.predictor(which)
+    frame, weight = weighted_cells(
+        rate.variables(fit.spec.covariates), *fit.spec.known_alive(rate), rate.shift
+    )
 
     def observed() -> Iterator[Cells]:
         begin = 0
-        for rows in results._rows(which, frame):
+        for rows in fit.rows(which, frame):
             own, free = weight[begin : begin + len(rows.fixed)], np.isnan(rows.fixed)
             begin += len(rows.fixed)
             yield rows.matrix[free], rows.offset[free], own[free]
 
-    whole, binary = _kinds(observed(), len(results._effects))
+    whole, binary = _kinds(observed(), len(fit.effects))
     cells = observed() if at == "overall" else [_typical(at, observed(), formula, first)]
     jumps: dict[int, Callable[[Array], tuple[Array, Array, float]]] = {}
     for j in columns:
@@ -142,7 +133,7 @@ def marginal_effects(
             jumps[j] = _switch(j, _rivals(formula, j - first) + first)
         elif count and whole[j] and not binary[j]:
             jumps[j] = _one_more(j)
-    link, params = results._scales[which].link, results._effects
+    link, params = fit.scales[which].link, fit.effects
     value, gradient, total = np.zeros(len(columns)), np.zeros((len(columns), len(params))), 0.0
     for x, offset, own in cells:
         x[:, list(chosen)] = list(chosen.values())
@@ -161,13 +152,13 @@ def marginal_effects(
                 gradient[i] += params[j] * (scaled * bend) @ x
                 gradient[i, j] += scaled @ slope
     gradient /= total
-    status = results._status_of(gradient, linear=False)
+    status = fit.status_of(gradient, linear=False)
     for i, j in enumerate(columns):  # an effect is no better known than its own coefficient
-        if status[i] != CONFOUNDED and results._status[j] not in (OK, UNREPLICATED):
-            status[i] = results._status[j]
-    labels, spread = [names[j] for j in columns], results._spread(gradient)
+        if status[i] != CONFOUNDED and fit.status[j] not in (OK, UNREPLICATED):
+            status[i] = fit.status[j]
+    labels, spread = [names[j] for j in columns], fit.spread(gradient)
     options = {"which": which, "at": at, "method": method}
-    return Margins(labels, value / total, spread, status, results._reference(), **options)
+    return Margins(labels, value / total, spread, status, fit.reference, **options)
 
 
 def _response(link: Link, eta: Array, method: str) -> tuple[Array, Array, Array]:

@@ -4,45 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from smcjs._design.rates import Rows
 from smcjs._errors import DataError
+from smcjs._inference.fit import Fit
 from smcjs._numerics.arrays import Array
 from smcjs._parallel import one_thread
-
-if TYPE_CHECKING:
-    from smcjs._inference.results import RateResults
 
 _SAMPLE = 500  # strata enough to tell whether one design holds another
 
 
-def refit_stuck(results: Sequence[RateResults]) -> list[RateResults]:
+def refit_stuck(fits: Sequence[Fit]) -> list[Fit]:
     """Start each such model again from the solution of the better one."""
-    found = list(results)
-    usable = [i for i, own in enumerate(found) if own.model._has_data]
-    models = [found[i].model for i in usable]
+    found = list(fits)
+    usable = [i for i, own in enumerate(found) if own.spec.has_data]
 
     @cache
-    def frames(which: str) -> dict[int, object]:
-        names = [name for model in models for name in model._predictor(which).names]
-        return dict(
-            zip(usable, models[0]._joint_cells(which, models, names, _SAMPLE)[1:], strict=True)
-        )
+    def frames(which: str) -> dict[int, pd.DataFrame]:
+        rates = [found[i].predictor(which) for i in usable]
+        names = [name for rate in rates for name in rate.names]
+        _, *each = found[usable[0]].spec.joint_cells(rates, names, _SAMPLE)
+        return dict(zip(usable, each, strict=True))
 
     @cache
     def rows(i: int, which: str) -> Rows:
-        return Rows.joined(found[i].model._rates[which].rows(frames(which)[i]))
+        return Rows.joined(found[i].spec.rates[which].rows(frames(which)[i]))
 
     def imitation(i: int, j: int) -> Array | None:
         """Give the coefficients with which model i has the estimates of model j, if any."""
         parts = []
-        for which, rate in found[i].model._rates.items():
-            mine, theirs, other = rows(i, which), rows(j, which), found[j].model
-            eta = theirs.matrix @ found[j].params.to_numpy()[other._parts[which]] + theirs.offset
-            link, free = other._rates[which].link, np.isnan(theirs.fixed)
+        for which, rate in found[i].spec.rates.items():
+            mine, theirs, other = rows(i, which), rows(j, which), found[j].spec
+            eta = theirs.matrix @ found[j].params[other.parts[which]] + theirs.offset
+            link, free = other.rates[which].link, np.isnan(theirs.fixed)
             chance = np.clip(np.where(free, link.inverse(eta), theirs.fixed), 1e-9, 1 - 1e-9)
             target = np.where(free & (link == rate.link), eta, rate.link.forward(chance))
             used = np.isnan(mine.fixed)
@@ -63,7 +60,7 @@ def refit_stuck(results: Sequence[RateResults]) -> list[RateResults]:
                     start = imitation(i, j)
                 except DataError:  # the data of the one lack a variable of the other
                     continue
-                if start is not None and (again := found[i]._refitted(start)) is not None:
+                if start is not None and (again := found[i].refitted(start)) is not None:
                     found[i] = again
     return found
 

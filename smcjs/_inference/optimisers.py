@@ -1,11 +1,14 @@
-"""statsmodels' own optimisers, run on a well-scaled copy of the likelihood."""
+"""The arguments of `fit`, and statsmodels' optimisers run on a well-scaled likelihood."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from statsmodels.base.model import LikelihoodModel
+import pandas as pd
 
+from smcjs._borrowed.statsmodels import LikelihoodModel
+from smcjs._errors import check_choice
+from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.likelihood import Likelihood, Value
 from smcjs._numerics.optimise import Callback, Optimum
@@ -38,6 +41,53 @@ def optimiser_options(
             "the options of statsmodels' optimisers go with their method=."
         )
     return rest
+
+
+def as_params(spec: AnySpec, params: Any) -> Array:
+    """Take coefficients in order, or a Series of them by name."""
+    names = spec.names
+    if isinstance(params, pd.Series) and set(params.index) == set(names):
+        params = params[names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(f"Expected {len(names)} finite coefficients, as in exog_names.")
+    return values
+
+
+def first_point(spec: AnySpec, start_params: Any) -> Array:
+    """Give the point that a search starts from."""
+    likelihood = spec.likelihood
+    if start_params is None:
+        return likelihood.start
+    if not likelihood.allows(z := likelihood.basis.point(as_params(spec, start_params))):
+        raise ValueError("start_params give probabilities outside 0 to 1. Leave them out.")
+    return z
+
+
+def reporter(spec: AnySpec, callback: Callback) -> Callback:
+    """Make a callback of points from the user's, which takes coefficients."""
+    basis = spec.likelihood.basis
+    return None if callback is None else lambda z: callback(basis.params(z))
+
+
+def maximise(
+    spec: AnySpec,
+    start_params: Any,
+    method: str,
+    maxiter: int | None,
+    callback: Callback,
+    n_starts: int | None,
+    options: Mapping[str, Any],
+) -> Optimum:
+    """Find the optimum by Newton's method or by one of statsmodels' optimisers."""
+    check_choice("method", method, ("newton", *OTHER_METHODS))
+    own = method == "newton" or not spec.likelihood.size
+    options = optimiser_options(options, n_starts, passed_on=not own)
+    z, report = first_point(spec, start_params), reporter(spec, callback)
+    if own:
+        return spec.maximise(z, maxiter, report, n_starts)
+    whitened = WhitenedModel(spec.likelihood, spec.observations()[1], z)
+    return whitened.maximise(method, maxiter, report, n_starts, options)
 
 
 class WhitenedModel(LikelihoodModel):

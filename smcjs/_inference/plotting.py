@@ -1,111 +1,185 @@
-"""The plotting methods of results; `plots` does the drawing."""
+"""What the plots of a fit show. `_plots` does the drawing."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from smcjs._design.classes import Classes
-from smcjs._plots import rates as plots
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from smcjs._design.classes import Classes, classify, equal_cells
+from smcjs._errors import listing
+from smcjs._inference.comparison import check_same_data, common_data
+from smcjs._inference.fit import Fit
+from smcjs._inference.probabilities import cells_of, classes_of, probability_table
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import CONFOUNDED, FIXED
+from smcjs._numerics.links import LINKS, Link
+from smcjs._parallel import one_thread
+from smcjs._plots import fit as fit_plots
+from smcjs._plots import rates as rate_plots
+from smcjs._plots.style import explain, plain, rate_label, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW = 4  # a number with more values than this is held, and does not get a curve for each
 
 
-class PlotMethods:
-    """Part of `RateResults`."""
+def estimates(
+    fit: Fit, which: str, x: str | None, interval: str, alpha: float, ax: Axes | None
+) -> Axes:
+    """See `RateResults.plot`."""
+    classes, frame = classes_of(fit, which, None)
+    if x in frame and x not in classes.labels:
+        classes = Classes.of_cells(frame := fit.cells(which))
+    table = probability_table(fit, which, frame.iloc[classes.example], alpha, interval)
+    return rate_plots.estimates(classes, table, which, x, ax)
 
-    def plot(
-        self: Any,
-        which: str | None = None,
-        *,
-        x: str | None = None,
-        interval: str = "wald",
-        alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
-        """Plot a rate's estimates and intervals, with a series for each class.
 
-        Parameters
-        ----------
-        which, interval, alpha
-            As in `probabilities`.
-        x : str, optional
-            The variable on the horizontal axis; by default time, or else another number.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        which = self.model._rate(which).name
-        classes, frame = self._classes(which, None)
-        if x in frame and x not in classes.labels:
-            classes = Classes.of_cells(frame := self._frame(which, None))
-        cells = frame.iloc[classes.example]
-        table = self.probabilities(which, cells, interval=interval, alpha=alpha)
-        return plots.estimates(classes, table, which, x, ax)
-
-    def plot_covariate(
-        self: Any,
-        name: str,
-        which: str | None = None,
-        *,
-        at: Mapping[str, Any] | None = None,
-        points: Any = None,
-        alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
-        """Plot a rate against a covariate, with a curve and its band for each class.
-
-        Other covariates with over four values are held at their means, and the title says so.
-
-        Parameters
-        ----------
-        name : str
-            A numeric variable of the formula.
-        which, alpha
-            As in `probabilities`.
-        at : dict, optional
-            For other variables: the value to hold each at, or a list of values for a curve each.
-        points : results, optional
-            A freer model, such as ``phi="time"``, whose estimates are drawn as points.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        return plots.covariate(
-            self, name, self.model._rate(which).name, at or {}, points, alpha, ax
+def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> tuple[Classes, pd.DataFrame]:
+    """Give the points of a curve for each class, and the cells that they stand for."""
+    rate, formula = fit.predictor(which), fit.spec.rates[which].formula
+    cells = fit.spec.cells(which, [name, *rate.classed])
+    if name not in formula.names or not is_numeric_dtype(cells[name]):
+        raise ValueError(
+            f"{name!r} is not a numeric variable of {which}: {listing(formula.names)}."
         )
+    if unknown := [other for other in at if other == name or other not in rate.names]:
+        others = listing(other for other in rate.names if other != name)
+        raise ValueError(f"at names {unknown[0]!r}. The other variables of {which}: {others}.")
+    grid = pd.DataFrame({name: np.linspace(cells[name].min(), cells[name].max(), 101)})
+    held = {n: value for n, value in cells.attrs["held"].items() if n in formula.names}
+    compared = {n for f in formula.factors.values() if name in f.names for n in f.compared}
+    for other in set(formula.names) - {name, *rate.classed, *compared}:
+        if is_numeric_dtype(cells[other]) and cells[other].nunique() > _FEW:
+            held[other] = float(cells[other].drop_duplicates().mean())
+    held = {n: held[n] for n in formula.names if n in held and n not in at}
+    free = [other for other in formula.names if other not in (name, *held, *at)]
+    frame = cells[free].dropna().drop_duplicates() if free else pd.DataFrame(index=[0])
+    for other, values in {name: grid[name][0], **held, **at}.items():
+        frame = frame.merge(pd.DataFrame({other: pd.Series(values)}), how="cross")
+    frame.attrs = {"continuous": cells.attrs.get("continuous", [])}
+    classes = classify(frame, [rate], [frame], along=name)
+    labels, frame = (
+        part.drop(columns=name).merge(grid, how="cross")
+        for part in (classes.labels, frame.iloc[classes.example])
+    )
+    held |= {other: value for other, value in at.items() if np.ndim(value) == 0}
+    labels.attrs = {"worded": classes.labels.attrs["worded"], "held": held}
+    return Classes(labels, np.arange(len(frame)), equal_cells([rate], [frame])), frame
 
-    def plot_profile(
-        self: Any, which: str, exog: Any = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
-        """Plot a profile likelihood, with the interval that it gives.
 
-        Parameters
-        ----------
-        which : str
-            A coefficient, such as "phi.flood", or a rate, such as "phi".
-        exog : dict or DataFrame, optional
-            For a rate that varies: one row of its variables, such as ``{"time": 1983}``.
-        alpha : float
-        ax : matplotlib Axes, optional
+def covariate(
+    fit: Fit,
+    name: str,
+    which: str,
+    at: Mapping[str, Any],
+    points: Fit | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """See `RateResults.plot_covariate`."""
+    classes, frame = _curves(fit, name, which, at)
+    ax = rate_plots.curves(classes, probability_table(fit, which, frame, alpha), which, name, ax)
+    if points is not None:
+        rate_plots.free_estimates(*_free_estimates(fit, name, which, points, alpha), ax)
+    factors, fixed = fit.predictor(which).formula.factors, fit.spec.rates[which].formula.factors
+    zero = [n for n, factor in factors.items() if n not in fixed and set(factor.names) - set(frame)]
+    explain(ax, classes.labels.attrs["held"], f"{listing(sorted(zero))} at 0" * bool(zero))
+    return ax
 
-        Returns
-        -------
-        Axes
-        """
-        return plots.profile(self, which, exog, alpha, ax)
 
-    def plot_surface(self: Any, x: str, y: str, *, ax: Any = None) -> Any:
-        """Plot contours of the likelihood over two parameters, the others at their estimates.
+def _free_estimates(
+    fit: Fit, name: str, which: str, points: Fit, alpha: float
+) -> tuple[Array, pd.DataFrame]:
+    check_same_data([fit, points])
+    host, theirs = common_data([fit, points]) or fit, points.predictor(which)
+    labels, _, cells = host.spec.joint_cells([fit.predictor(which), theirs])
+    once = ~pd.DataFrame({"cell": equal_cells([theirs], [cells]), "x": labels[name]}).duplicated()
+    return labels[name][once].to_numpy(dtype=float), probability_table(
+        points, which, cells[once], alpha
+    )
 
-        Parameters
-        ----------
-        x, y : str
-            Two coefficients. A rate that is constant, such as "phi", is shown as a probability.
-        ax : matplotlib Axes, optional
 
-        Returns
-        -------
-        Axes
-        """
-        return plots.surface(self, x, y, ax)
+class _Target(NamedTuple):
+    """What a name stands for: row @ params + offset, through the link if it is a probability."""
+
+    row: Array
+    offset: float
+    link: Link | None
+    held: Mapping[str, Any]
+
+
+def _target(fit: Fit, which: str, exog: Any) -> _Target:
+    names = fit.spec.names
+    if which in names:
+        target = _Target(np.eye(len(names))[names.index(which)], 0.0, None, {})
+    elif which not in fit.spec.rates:
+        raise ValueError(f"{which!r} is not a rate or a coefficient: {listing(names)}.")
+    elif len(frame := cells_of(fit, which, exog)) != 1:
+        raise ValueError(f"{which} varies with {listing(frame.columns)}. Choose one value of it.")
+    else:
+        rows, link = next(fit.rows(which, frame)), fit.scales[which].link
+        target = _Target(rows.matrix[0], rows.offset[0], link, frame.to_dict("index").popitem()[1])
+    if fit.geometry.status(target.row[None])[0] == FIXED:
+        raise ValueError(f"{which} is fixed.")
+    return target
+
+
+def profile(fit: Fit, which: str, exog: Any, alpha: float, ax: Axes | None) -> Axes:
+    """See `RateResults.plot_profile`."""
+    row, offset, link, held = _target(fit, which, exog)
+    if fit.geometry.status(row[None])[0] == CONFOUNDED:
+        raise ValueError(f"{which} is confounded, so its profile has no peak.")
+    cut = fit.quantile(alpha) ** 2
+    offset += row[: len(fit.params)] @ fit.geometry.basis.origin
+    with one_thread():
+        curve = fit.profile(row)
+        ends = (link or LINKS["logit"]).branch(np.array(curve.estimate + offset))
+        low, high = (float(end - offset) for end in ends)
+        limits, wide = (
+            offset + np.array([curve.limit(c, -1, low), curve.limit(c, 1, high)])
+            for c in np.array([cut, 1.8 * cut]) * fit.c_hat
+        )
+        wide = np.where(np.isfinite(wide), wide, curve.estimate + offset)
+        at = np.linspace(wide[0], wide[1], 41)
+        if link is not None and link.asymptotic:  # evenly spaced probabilities
+            at = link.forward(np.linspace(link.inverse(wide[0]), link.inverse(wide[1]), 41))
+        drops = np.array([curve.checked_drop(float(x - offset)) for x in at]) / fit.c_hat
+    if link is not None:
+        at, limits = link.inverse(at), np.sort(link.inverse(limits))
+    across = wrapped(plain(which), 60) if link is None else rate_label(which)
+    names = across, "Rise in -2 ln L" + " / c-hat" * (fit.c_hat != 1)
+    return fit_plots.profile(at, drops, limits, cut, alpha, names, held, ax)
+
+
+def _surface_side(fit: Fit, name: str) -> tuple[fit_plots.Side, Array]:
+    """Give one side of a surface, and the move of the coefficients for each value on it."""
+    row, offset, link, _ = _target(fit, name, None)
+    if np.count_nonzero(row) != 1 or offset or row.max() != 1:
+        raise ValueError(f"{name} has several coefficients. Name one of them.")
+    estimate, se = float(row @ fit.params), fit.errors(row[None], fit.status_of(row[None]))[0]
+    if link is None:
+        steps = np.linspace(-4, 4, 51) * (se if se > 0 else 1)
+        return fit_plots.Side(wrapped(plain(name), 45), estimate + steps, estimate), np.outer(
+            steps, row
+        )
+    ends = link.inverse(estimate + np.array([-5, 5]) * se) if se > 0 else np.array([0, 1])
+    shown = np.linspace(max(ends.min(), 1e-3), min(ends.max(), 1 - 1e-3), 51)
+    side = fit_plots.Side(rate_label(name), shown, float(link.inverse(estimate)))
+    return side, np.outer(link.forward(shown) - estimate, row)
+
+
+def surface(fit: Fit, x: str, y: str, ax: Axes | None) -> Axes:
+    """See `RateResults.plot_surface`."""
+    if fit.spec.constraint is not None:
+        raise ValueError("Moving two coefficients alone breaks the constraints. Use plot_profile.")
+    (across, x_moves), (up, y_moves) = _surface_side(fit, x), _surface_side(fit, y)
+    if (x_moves.any(axis=0) & y_moves.any(axis=0)).any():
+        raise ValueError("x and y must be two different parameters.")
+    values = np.array([[fit.spec.loglike(fit.params + a + b) for a in x_moves] for b in y_moves])
+    drop = np.minimum(2 * (fit.llf - values) / fit.c_hat, 1e6)
+    return fit_plots.surface(across, up, drop, len(fit.params) > 2, ax)

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+
+from smcjs._borrowed.statsmodels import SimpleTable, Summary, Summary2, cells_of
 
 WIDTH = 78
 # A spreadsheet would run the first as a formula, and turn the others into numbers or dates.
@@ -52,6 +51,29 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if plain else f"{value:.{digits - 1}g}"
 
 
+def limit_names(alpha: float) -> list[str]:
+    """Head the two columns of an interval."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def estimate_row(name: str, status: str, figures: Iterable[float]) -> list[str]:
+    """Format an estimate, its error, z, P and limits; or what there is of them, and why."""
+    value, se, z, p, low, high = figures
+    if status == "ok":
+        return [
+            name,
+            number(value),
+            number(se),
+            f"{z:.3f}",
+            f"{p:.3f}",
+            number(low, 3),
+            number(high, 3),
+        ]
+    if status in ("fixed", "unreplicated") and not np.isnan(value):
+        return [name, number(value), status, *[""] * 4]
+    return [name, status, *[""] * 5]
+
+
 def facts(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Block:
     """Lay out two columns of labelled values."""
     pairs = zip_longest(left, right, fillvalue=("", ""))
@@ -75,10 +97,10 @@ def _csv(rows: Iterable[Sequence[Any]]) -> str:
 class _Table(SimpleTable):
     def as_csv(self, **ignored: Any) -> str:
         """Give the table as CSV, with quotation marks where a label needs them."""
-        return _csv([cell.data for cell in row] for row in self)
+        return _csv(cells_of(self))
 
 
-class Report2(summary2.Summary):
+class Report2(Summary2):
     """A summary in statsmodels' second style, with users' labels escaped in HTML."""
 
     def __init__(
@@ -106,7 +128,7 @@ class Report2(summary2.Summary):
         def escaped(cell: Any) -> Any:
             return html.escape(cell) if isinstance(cell, str) else cell
 
-        safe = summary2.Summary()
+        safe = Summary2()
         safe.tables = [t.map(escaped).rename(index=escaped, columns=escaped) for t in self.tables]
         safe.settings, safe.extra_txt = self.settings, [escaped(note) for note in self.extra_txt]
         return str(safe.as_html())
@@ -117,7 +139,7 @@ class Report(Summary):
 
     def __init__(self, title: str, blocks: Sequence[Block], notes: Sequence[str]) -> None:
         super().__init__()
-        self._title, self._blocks, self._notes = title, blocks, notes
+        self.title, self.blocks, self.notes = title, blocks, notes
         self.tables = [_Table(b.rows, b.header) for b in blocks]
         if notes:
             lines = [_wrapped(f"[{i}] {note}") for i, note in enumerate(notes, 1)]
@@ -125,19 +147,19 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """Give the summary as plain text."""
-        tables = [[*([b.header] if b.header else []), *b.rows] for b in self._blocks]
+        tables = [[*([b.header] if b.header else []), *b.rows] for b in self.blocks]
         widths = [[max(map(len, column)) for column in zip(*t, strict=True)] for t in tables]
         for own in widths:  # tables of one shape line up
             alike = [
                 w
-                for w, b in zip(widths, self._blocks, strict=True)
+                for w, b in zip(widths, self.blocks, strict=True)
                 if len(w) == len(own) and b.header
             ]
             if any(own is w for w in alike):
                 own[:] = np.max(alike, axis=0)
         total = max(WIDTH, *(sum(own) + 2 * (len(own) - 1) for own in widths))
-        lines = [self._title.center(total)]
-        for block, table, own in zip(self._blocks, tables, widths, strict=True):
+        lines = [self.title.center(total)]
+        for block, table, own in zip(self.blocks, tables, widths, strict=True):
             gap, extra = divmod(total - sum(own), len(own) - 1)
             lines.append("=" * total)
             for i, row in enumerate(table):
@@ -152,35 +174,40 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """Give the summary as HTML."""
-        parts = [f"<p><strong>{html.escape(self._title)}</strong></p>"]
-        for block in self._blocks:
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        for block in self.blocks:
             rows = [_row(block.header, "<th>{}</th>", "", html.escape)] if block.header else []
             rows += [_row(row, "<td>{}</td>", "", html.escape) for row in block.rows]
             body = "\n".join(f"<tr>{row}</tr>" for row in rows)
             parts.append(f'<table class="simpletable">\n{body}\n</table>')
-        parts += [f"<p>[{i}] {html.escape(note)}</p>" for i, note in enumerate(self._notes, 1)]
+        parts += [f"<p>[{i}] {html.escape(note)}</p>" for i, note in enumerate(self.notes, 1)]
         return "\n".join(parts)
 
     def as_csv(self) -> str:
         """Give the tables, one below the other, and then the notes, as CSV."""
-        notes = [_csv([f"[{i}] {note}"] for i, note in enumerate(self._notes, 1))]
-        return "\n".join([table.as_csv() for table in self.tables] + notes * bool(self._notes))
+        notes = [_csv([f"[{i}] {note}"] for i, note in enumerate(self.notes, 1))]
+        return "\n".join([table.as_csv() for table in self.tables] + notes * bool(self.notes))
 
     def as_latex(self) -> str:
         """Give the summary as LaTeX, which needs the booktabs package."""
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}", ""]
-        for block in self._blocks:
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}", ""]
+        for block in self.blocks:
             lines += [rf"\begin{{tabular}}{{{block.align}}}", r"\toprule"]
             if block.header:
                 lines += [_row(block.header, "{}", " & ", _latex) + r" \\", r"\midrule"]
             lines += [_row(row, "{}", " & ", _latex) + r" \\" for row in block.rows]
             lines += [r"\bottomrule", r"\end{tabular}", ""]
         lines.append(r"\end{center}")
-        lines += [f"\n{_latex(f'[{i}] {note}')}" for i, note in enumerate(self._notes, 1)]
+        lines += [f"\n{_latex(f'[{i}] {note}')}" for i, note in enumerate(self.notes, 1)]
         return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def reworded(report: Report, reword: Callable[[str], str]) -> Report:
+    """Give a summary with each note in other words."""
+    return Report(report.title, report.blocks, [reword(note) for note in report.notes])
 
 
 def _wrapped(note: str) -> str:

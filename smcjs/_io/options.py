@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from smcjs._data.capture_data import CaptureData
+from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._errors import DataError
 from smcjs._io.table import key
 
@@ -73,7 +73,7 @@ class Options:
             occasions=occasions,
             initial_age=age,
         )
-        known = data._covariates
+        known = captures_of(data).covariates
         unusable = {
             name: f"{self.source}: {why}" for name, why in {**known.unusable, **doubts}.items()
         }
@@ -83,4 +83,6 @@ class Options:
         for name, why in self.occasion_doubts.items():
             if name not in known.animals:
                 unusable[name] = why
-        return CaptureData(data._records, replace(known, unusable=unusable, source=self.source))
+        return CaptureData(
+            captures_of(data).records, replace(known, unusable=unusable, source=self.source)
+        )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -19,6 +20,7 @@ from smcjs._numerics.optimise import Optimum, climb
 OK, BOUNDARY, CONFOUNDED, FIXED, UNREPLICATED = range(5)
 STATUS = np.array(["ok", "boundary", "confounded", "fixed", "unreplicated"])
 
+_SAVED = ("unwhiten", "boundary", "infinite", "flat", "root", "inside")
 _RANK = 1e-11  # an eigenvalue of the unit-diagonal information that is only rounding error
 _FLAT = 1e-7  # information per animal and squared logit that counts as none
 _COMPONENT = 1e-4  # the share of a contrast in a subspace that is more than numerical error
@@ -90,6 +92,18 @@ class Geometry:
             flat = np.hstack([flat, held @ turn[:, shares > 1e-9]])
             boundary = held @ turn[:, shares <= 1e-9]
         return cls(likelihood.basis, rank, unwhiten, boundary, infinite, flat, root, inside)
+
+    def saved(self) -> dict[str, Any]:
+        """Give it as plain arrays."""
+        structure = {"null": self.structure.null, "scale": self.structure.scale}
+        own = {name: getattr(self, name) for name in _SAVED}
+        return {"basis": self.basis._asdict(), "structure": structure, **own}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Geometry:
+        """Take back what `saved` gave."""
+        own = {name: saved[name] for name in _SAVED}
+        return cls(Basis(**saved["basis"]), Structure(**saved["structure"]), **own)
 
     def _views(self, contrasts: Array) -> list[tuple[Array, Array]]:
         """Pair the contrasts with their components, for each way of being undetermined."""

@@ -124,7 +124,7 @@ class Likelihood(ABC):
         other.basis, start, change = self.basis.constrained(rows, values)
         other.parts = [np.flatnonzero(change[part].any(axis=0)) for part in self.parts]
         other.size = change.shape[1]
-        other._chunks = _changed(self._chunks, partial(_constrained, start, change))
+        other._chunks = _changed(self._chunks, partial(_constrained, start, change))  # noqa: SLF001
         return other
 
     def chunks(self) -> Iterator[Chunk]:

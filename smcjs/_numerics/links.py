@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr
-from statsmodels.genmod.families import links as sm_links
 
+from smcjs._borrowed.statsmodels import links as sm_links
 from smcjs._errors import listing
 from smcjs._numerics.arrays import Array
 
@@ -50,7 +50,7 @@ class Link:
         """Whether 0 and 1 are reached only at infinity."""
         return not self.limited and self.name != "sine"
 
-    def inverse(self, eta: Array, length: Array | float | None = None) -> Array:
+    def inverse(self, eta: Array | float, length: Array | float | None = None) -> Array:
         """Give the probability, exactly 0 or 1 at the ends; with `length`, raised to it."""
         eta = np.asarray(eta, dtype=float)
         if self.logarithm is not None and length is not None:

@@ -2,92 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.special import xlogy
 
-from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.captures import By, Captures
 from smcjs._data.columns import beside
 from smcjs._data.records import Records, releases
 from smcjs._errors import DataError, listing
-from smcjs._families.cjs.fates import flow, rows_of
-from smcjs._families.cjs.groups import Groups
+from smcjs._families.cjs.fates import flow, next_captures
+from smcjs._families.cjs.spec import CJSSpec
+from smcjs._inference.fit_test import FitTest, chi_square_test
 from smcjs._numerics.arrays import Array, combine, tally, tidy
 from smcjs._numerics.contingency import LEAST_EXPECTED
-
-if TYPE_CHECKING:
-    from smcjs._families.cjs.model import CJS
 
 MOST_HISTORIES = 1_000_000
 
 
-@dataclass(frozen=True)
-class FitTest:
-    """A test of fit, or an estimate of overdispersion. `with_c_hat` accepts it.
-
-    Attributes
-    ----------
-    method : str
-    statistic : float
-    df : float or None
-        None where the statistic is not referred to a chi-square distribution.
-    pvalue : float
-        NaN where the method gives none.
-    c_hat : float
-    table : DataFrame or None
-        The counts behind the statistic, where there are few enough to look at.
-    """
-
-    method: str
-    statistic: float
-    df: float | None
-    pvalue: float
-    c_hat: float
-    table: pd.DataFrame | None = None
-
-    @classmethod
-    def _chi_square(
-        cls, method: str, statistic: float, df: float, table: pd.DataFrame | None = None
-    ) -> FitTest:
-        if df <= 0:
-            raise DataError(f"{method} has no degrees of freedom: the data are too few or sparse.")
-        pvalue = float(stats.chi2.sf(statistic, float(df)))
-        return cls(method, float(statistic), df, pvalue, float(statistic / df), table)
-
-    def __repr__(self) -> str:
-        df = "" if self.df is None else f" on {self.df:g} df"
-        p = "" if np.isnan(self.pvalue) else f", P = {self.pvalue:.4f}"
-        return f"{self.method}: {self.statistic:.3f}{df}{p}, c-hat = {self.c_hat:.3f}"
-
-
 def expected_marray(
-    model: CJS, params: Array, cells: Records, group: Array, n_groups: int
+    spec: CJSSpec, params: Array, cells: Records, group: Array, n_groups: int
 ) -> Array:
     """Give the expected counts by (group, release, next capture) of releases in these groups."""
-    k, rates_of = cells.n_occasions, partial(model._rates_of, params)
+    k, release_rates = cells.n_occasions, partial(spec.release_rates, params)
     table = np.zeros((n_groups, k - 1, k))
     for t in np.unique(cells.first):
         now = cells.first == t
-        stratum, chance = rows_of(rates_of, k, t, cells.row[now])
+        stratum, chance = next_captures(release_rates, k, t, cells.row[now])
         pair, example = combine([group[now], stratum], len(stratum))
         rows = np.bincount(pair, cells.weight[now])[:, None] * chance[stratum[example]]
         np.add.at(table[:, t, t:], group[now][example], rows)
     return table
 
 
-def marray_table(model: CJS, params: Array, by: By) -> pd.DataFrame:
+def marray_table(spec: CJSSpec, params: Array, by: By) -> pd.DataFrame:
     """List the cells of the m-array that are possible, observed and expected."""
-    data = model.capture_data
-    data._require("Comparing an m-array", "histories", "marray")
-    group, _, labels, _ = Groups.of(model, by)
-    cells, _ = data._records.by_release()
-    observed = data._records.marray(group[data._records.row], len(labels))
-    expected = expected_marray(model, params, cells, group[cells.row], len(labels))
+    data = spec.data
+    data.require("Comparing an m-array", "histories", "marray")
+    group, _, labels, _ = spec.groups(by)
+    cells, _ = data.records.by_release()
+    observed = data.records.marray(group[data.records.row], len(labels))
+    expected = expected_marray(spec, params, cells, group[cells.row], len(labels))
     g, release, again = np.nonzero((expected > 1e-300) | (observed > 0))
     times = np.array(data.times, dtype=object)
     return beside(
@@ -99,13 +55,13 @@ def marray_table(model: CJS, params: Array, by: By) -> pd.DataFrame:
     )
 
 
-def history_table(model: CJS, params: Array, by: By, unobserved: bool) -> pd.DataFrame:
+def history_table(spec: CJSSpec, params: Array, by: By, unobserved: bool) -> pd.DataFrame:
     """List histories with their observed count, probability and expected count."""
-    data = model.capture_data
-    data._require("Comparing histories", "histories")
-    records, covariates = data._records, data._covariates
+    data = spec.data
+    data.require("Comparing histories", "histories")
+    records, covariates = data.records, data.covariates
     assert records.captures is not None
-    of_row, example, labels, _ = Groups.of(model, by, cohorts=True, individuals=True)
+    of_row, example, labels, _ = spec.groups(by, cohorts=True, individuals=True)
     cohort = of_row[records.row]
     size = np.bincount(cohort, records.weight)
     captures, lost, weight, of = records.captures, records.lost, records.weight, cohort
@@ -116,7 +72,7 @@ def history_table(model: CJS, params: Array, by: By, unobserved: bool) -> pd.Dat
     which, first = combine([of, *np.packbits(~captures, axis=1).T, lost], len(of))
     of, row = of[first], records.row[example[of[first]]]
     distinct = Records.of_histories(captures[first], np.ones(len(first)), lost[first], row)
-    probability = np.exp(model._on(CaptureData(distinct, covariates)).loglikeobs(params))
+    probability = np.exp(spec.with_data(Captures(distinct, covariates)).loglike_by_record(params))
     probability[probability < 1e-125] = 0.0
 
     # Losses are not modelled, so each is taken at the rate seen in its cohort and occasion.
@@ -144,8 +100,8 @@ def history_table(model: CJS, params: Array, by: By, unobserved: bool) -> pd.Dat
     )
 
 
-def _all_histories(data: CaptureData, example: Array) -> tuple[Array, Array]:
-    records, unlooked, k = data._records, data._covariates.unlooked, data.n_occasions
+def _all_histories(data: Captures, example: Array) -> tuple[Array, Array]:
+    records, unlooked, k = data.records, data.covariates.unlooked, data.n_occasions
     open_ = np.arange(k) > records.first[example, None]
     if unlooked is not None:
         open_ &= ~unlooked[records.row[example]]
@@ -163,46 +119,36 @@ def _all_histories(data: CaptureData, example: Array) -> tuple[Array, Array]:
     return np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
 
 
-def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
-    """Add Pearson and deviance residuals to a table of observed and expected counts."""
-    observed = table["observed"].to_numpy(dtype=float)
-    expected = np.maximum(table["expected"].to_numpy(), 1e-300)
-    deviance = 2 * (xlogy(observed, observed / expected) - (observed - expected))
-    return beside(
-        table,
-        pearson=(observed - expected) / np.sqrt(expected),
-        deviance=np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0)),
-    )
-
-
-def pearson_c_hat(model: CJS, params: Array, by: By, n_estimable: int, fletcher: bool) -> FitTest:
+def pearson_c_hat(
+    spec: CJSSpec, params: Array, by: By, n_estimable: int, fletcher: bool
+) -> FitTest:
     """Estimate c-hat over all possible histories, or over the m-array if those are not known."""
-    data, records = model.capture_data, model.capture_data._records
-    groups = Groups.of(model, by)
+    data, records = spec.data, spec.data.records
+    groups = spec.groups(by)
     if groups.individual:
         raise DataError(
             f"With the individual covariate {groups.individual[0]!r} few animals are alike, so "
             'Pearson\'s statistic says nothing. Use method="bootstrap".'
         )
-    if data._kind == "histories" and not records.lost.any():
-        cohorts = Groups.of(model, by, cohorts=True)
-        table, basis = history_table(model, params, by, False), f"histories, {cohorts.split}"
+    if data.kind == "histories" and not records.lost.any():
+        cohorts = spec.groups(by, cohorts=True)
+        table, basis = history_table(spec, params, by, False), f"histories, {cohorts.split}"
         example = cohorts.example
         starts = (records.first[example], records.row[example], np.ones(len(example)))
-        rates_of, k = partial(model._rates_of, params), data.n_occasions
+        release_rates, k = partial(spec.release_rates, params), data.n_occasions
         # A history ends by never being seen again, or with a capture on the last occasion.
-        ends = flow(k, *starts, rates_of, lambda row, t: 0.0, possible=True)
+        ends = flow(k, *starts, release_rates, lambda row, t: 0.0, possible=True)
         n_cells = sum(cells[:, [0, -1]].sum() for _, _, cells in ends) + (starts[0] == k - 1).sum()
         n_totals, total = len(example), records.weight.sum()
     else:
-        table, basis = marray_table(model, params, by), f"the m-array, {groups.split}"
+        table, basis = marray_table(spec, params, by), f"the m-array, {groups.split}"
         n_cells, total = len(table), table["observed"].sum()
         counts = records.counts(groups.of_row[records.row], len(groups.example))
         n_totals = int(np.count_nonzero(releases(counts)))
     seen = table[table["observed"] > 0]
     ratio = seen["observed"] / np.maximum(seen["expected"], 1e-300)
     statistic = max(float(seen["observed"] @ ratio - total), 0.0)
-    test = FitTest._chi_square(
+    test = chi_square_test(
         f"Pearson's chi-square over {basis}", statistic, float(n_cells - n_totals - n_estimable)
     )
     if not fletcher:
@@ -212,11 +158,11 @@ def pearson_c_hat(model: CJS, params: Array, by: By, n_estimable: int, fletcher:
     return FitTest(f"Fletcher's estimator over {basis}", statistic, None, np.nan, c_hat)
 
 
-def loss_rates(data: CaptureData, group: Array, n_groups: int) -> Array:
+def loss_rates(data: Captures, group: Array, n_groups: int) -> Array:
     """Give the share of recaptured animals that were not released, by (occasion, group)."""
-    records, new = data._records, data._newly_marked()
+    records, new = data.records, data.newly_marked()
     rates = np.zeros((data.n_occasions, n_groups))
-    if data._kind == "counts" or new is None:
+    if data.kind == "counts" or new is None:
         return rates
     counts = records.counts(group[records.row], n_groups)
     marked = tally(
@@ -229,16 +175,16 @@ def loss_rates(data: CaptureData, group: Array, n_groups: int) -> Array:
     return np.clip(np.round(rates, 12), 0, 1)
 
 
-def last_capture_test(model: CJS, params: Array, by: By, spread: Array) -> FitTest:
+def last_capture_test(spec: CJSSpec, params: Array, by: By, spread: Array) -> FitTest:
     """Compare each cohort's animals by last capture; spread @ spread.T is the covariance."""
-    data = model.capture_data
-    records, cohort, k = data._records, data._covariates.cohort, data.n_occasions
+    data = spec.data
+    records, cohort, k = data.records, data.covariates.cohort, data.n_occasions
     if cohort is None:
         raise DataError(
             "The test by last capture needs cohorts, and these data pool them. Use histories, or "
             "give a table for each cohort."
         )
-    group, _, labels, _ = Groups.of(model, by, cohorts=True)
+    group, _, labels, _ = spec.groups(by, cohorts=True)
     losses = loss_rates(data, group, len(labels))
     counts = records.counts(group[records.row], len(labels))
     observed = np.vstack([counts.last, counts.caught[-1:]])
@@ -248,8 +194,8 @@ def last_capture_test(model: CJS, params: Array, by: By, spread: Array) -> FitTe
     ending[:, -1] = 1
 
     def expect(params: Array) -> Array:
-        table, rates_of = np.zeros((len(labels), k)), partial(model._rates_of, params)
-        for t, row, cells in flow(k, *starts, rates_of, lambda row, t: losses[t, group[row]]):
+        table, release_rates = np.zeros((len(labels), k)), partial(spec.release_rates, params)
+        for t, row, cells in flow(k, *starts, release_rates, lambda row, t: losses[t, group[row]]):
             cells[:, 1:] *= ending[group[row], t + 1 :]
             np.add.at(table[:, t:], group[row], cells)
         return table
@@ -276,7 +222,7 @@ def last_capture_test(model: CJS, params: Array, by: By, spread: Array) -> FitTe
     )
     statistic = ((seen - expected) ** 2 / expected).sum()
     split = listing([name for name in labels if name != "cohort"] + ["cohort and last capture"])
-    return FitTest._chi_square(f"Test by {split}", statistic, df, table)
+    return chi_square_test(f"Test by {split}", statistic, df, table)
 
 
 def _runs(expected: Array) -> list[list[int]]:
@@ -291,10 +237,10 @@ def _runs(expected: Array) -> list[list[int]]:
     return runs
 
 
-def marray_deviance(model: CJS, params: Array, group: Array) -> float:
+def marray_deviance(spec: CJSSpec, params: Array, group: Array) -> float:
     """Give the deviance of the m-array, split by these groups and by newly marked or not."""
-    cells, new = model.capture_data._releases()
+    cells, new = spec.data.releases()
     part, example = combine([group[cells.row], new], len(cells))
     observed = cells.marray(part, len(example))
-    expected = np.maximum(expected_marray(model, params, cells, part, len(example)), 1e-300)
+    expected = np.maximum(expected_marray(spec, params, cells, part, len(example)), 1e-300)
     return float(2 * xlogy(observed, observed / expected).sum())

@@ -13,15 +13,15 @@ from smcjs._families.cjs.likelihood import marray_rows
 from smcjs._numerics.arrays import Array
 
 # Releases -> the stratum of each, and phi and p by (interval, stratum).
-RatesOf = Callable[[Records], tuple[Array, Array, Array]]
+ReleaseRates = Callable[[Records], tuple[Array, Array, Array]]
 # (rows of covariates, occasion) -> the chance that a recaptured animal is not released.
-LossOf = Callable[[Array, int], Array | float]
+LossRate = Callable[[Array, int], Array | float]
 
 
-def rows_of(rates_of: RatesOf, k: int, t: int, row: Array) -> tuple[Array, Array]:
+def next_captures(release_rates: ReleaseRates, k: int, t: int, row: Array) -> tuple[Array, Array]:
     """Give the stratum of each of some releases at t, and each stratum's m-array row from t on."""
     at = np.full(len(row), t)
-    stratum, phi, p = rates_of(Records.of_cells(k, at, at, np.ones(len(row)), row))
+    stratum, phi, p = release_rates(Records.of_cells(k, at, at, np.ones(len(row)), row))
     return stratum, marray_rows(phi[t:], p[t:], np.zeros(phi.shape[1], dtype=np.int64))
 
 
@@ -30,8 +30,8 @@ def simulate_histories(
     first: Array,
     row: Array,
     lost: Array,
-    rates_of: RatesOf,
-    loss_of: LossOf,
+    release_rates: ReleaseRates,
+    loss_rate: LossRate,
     rng: np.random.Generator,
 ) -> Records:
     """Draw a history for each animal, given its first capture; `lost` ones are never released."""
@@ -40,11 +40,11 @@ def simulate_histories(
     latest = first.copy()
     for t in range(k):
         caught = np.flatnonzero((latest == t) & ~lost)
-        removed = (first[caught] < t) & (rng.random(len(caught)) < loss_of(row[caught], t))
+        removed = (first[caught] < t) & (rng.random(len(caught)) < loss_rate(row[caught], t))
         lost[caught[removed]] = True
         if t == k - 1 or not len(released := caught[~removed]):
             continue
-        stratum, chance = rows_of(rates_of, k, t, row[released])
+        stratum, chance = next_captures(release_rates, k, t, row[released])
         reached = np.cumsum(chance[:, 1:], axis=1)[stratum]
         again = t + 1 + (rng.random((len(released), 1)) >= reached).sum(axis=1)
         seen, again = released[again < k], again[again < k]
@@ -52,13 +52,15 @@ def simulate_histories(
     return Records.of_histories(captures, np.ones(len(first)), lost, row)
 
 
-def simulate_marray(cells: Records, rates_of: RatesOf, rng: np.random.Generator) -> Records:
+def simulate_marray(
+    cells: Records, release_rates: ReleaseRates, rng: np.random.Generator
+) -> Records:
     """Draw each row of an m-array anew, keeping the numbers released."""
     k, parts = cells.n_occasions, []
     for t in np.unique(cells.first):
         now = cells.first == t
         row, which = np.unique(cells.row[now], return_inverse=True)
-        stratum, chance = rows_of(rates_of, k, t, row)
+        stratum, chance = next_captures(release_rates, k, t, row)
         released = np.rint(np.bincount(which, cells.weight[now])).astype(np.int64)
         chance /= chance.sum(axis=1, keepdims=True)
         parts.append((t, row, rng.multinomial(released, chance[stratum]).astype(float)))
@@ -70,8 +72,8 @@ def flow(
     first: Array,
     row: Array,
     weight: Array,
-    rates_of: RatesOf,
-    loss_of: LossOf,
+    release_rates: ReleaseRates,
+    loss_rate: LossRate,
     possible: bool = False,
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield (occasion, rows, expected m-array rows from that occasion on) for marked animals.
@@ -81,9 +83,9 @@ def flow(
     caught = np.zeros((len(first), k))
     caught[np.arange(len(first)), first] = weight
     for t in range(k - 1):
-        released = caught[:, t] * np.where(first < t, 1 - loss_of(row, t), 1)
+        released = caught[:, t] * np.where(first < t, 1 - loss_rate(row, t), 1)
         if len(some := np.flatnonzero(released > 0)):
-            stratum, chance = rows_of(rates_of, k, t, row[some])
+            stratum, chance = next_captures(release_rates, k, t, row[some])
             if possible:
                 chance[:, 0] *= chance[:, 0] > 1e-15  # it is 1 less a sum
             cells = released[some, None] * (chance > 0 if possible else chance)[stratum]

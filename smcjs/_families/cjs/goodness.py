@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.capture_data import as_front, captures_of
+from smcjs._data.captures import By, Captures, as_names
 from smcjs._data.records import releases
 from smcjs._data.timeline import as_label
 from smcjs._design.formula import quoted
 from smcjs._errors import DataError, listing
-from smcjs._families.cjs.diagnostics import FitTest
-from smcjs._families.cjs.model import CJS, Data, as_capture_data
+from smcjs._families.cjs.model import CJS
+from smcjs._inference.coefficients import fit_of
 from smcjs._inference.comparison import deviance_drop
+from smcjs._inference.fit import Fit
+from smcjs._inference.fit_test import FitTest, chi_square_test
+from smcjs._inference.model import spec_of
 from smcjs._inference.results import RateResults
 from smcjs._inference.summary import Block, Report
+from smcjs._io.intake import Data, as_capture_data
 from smcjs._numerics import contingency
 from smcjs._numerics.arrays import Array, combine, tally, tidy
+from smcjs._saving import Saved, State
 
 TESTS = ("3.SR", "3.Sm", "2.CT", "2.CL")
 _OLD_NEW, _MISSED_CAUGHT = ("marked before", "newly marked"), ("missed", "caught")
@@ -37,7 +43,7 @@ class _Component(NamedTuple):
     columns: Sequence[str]
 
 
-class GoodnessOfFit:
+class GoodnessOfFit(Saved):
     """Tests of the model with phi and p by group and time, as `goodness_of_fit` returns them.
 
     Attributes
@@ -55,15 +61,16 @@ class GoodnessOfFit:
         The tests that the form of the data does not allow.
     """
 
-    def __init__(self, data: CaptureData, by: By, exact: bool) -> None:
-        self._data, self._by = data, [by] if isinstance(by, str) else list(by or [])
-        self._group, labels = data._grouping(by)
+    def __init__(self, data: Captures, by: By, exact: bool) -> None:
+        self._data, self._by = data, as_names(by)
+        self._exact = exact
+        self._group, labels = data.grouping(by)
         self._names = [
             row[0] if len(row) == 1 else ", ".join(map(str, row)) or "all"
             for row in labels.to_numpy(dtype=object)
         ]
-        known = data._newly_marked() is not None
-        allowed = () if data._kind == "counts" else TESTS if known else TESTS[2:]
+        known = data.newly_marked() is not None
+        allowed = () if data.kind == "counts" else TESTS if known else TESTS[2:]
         self.unavailable = [test for test in TESTS if test not in allowed]
         found = _components(data, self._group, self._names) if allowed else ()
         self._components = sorted(
@@ -78,6 +85,12 @@ class GoodnessOfFit:
         self.pvalue = float(stats.chi2.sf(self.statistic, self.df)) if self.df else np.nan
         self.c_hat = self.statistic / self.df if self.df else np.nan
         self.signed = self._signed()
+
+    def _state(self) -> State:
+        return {"data": self._data.saved(), "by": self._by, "exact": self._exact}
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        GoodnessOfFit.__init__(self, Captures.restored(state["data"]), state["by"], state["exact"])
 
     def _signed(self) -> pd.DataFrame:
         rows = []
@@ -128,7 +141,7 @@ class GoodnessOfFit:
     def _between_groups(self) -> list[_Component]:
         if len(self._names) < 2:
             raise DataError("TEST 1 compares groups. Name them with by=.")
-        records, times, n = self._data._records, self._data.times, len(self._names)
+        records, times, n = self._data.records, self._data.times, len(self._names)
         pattern, unlooked = _dots(self._data)
         stratum = pattern[records.row] * n + self._group[records.row]
         counts = records.counts(stratum, len(unlooked) * n)
@@ -155,9 +168,7 @@ class GoodnessOfFit:
         table = _tested(self._between_groups(), exact=False).drop(
             columns=["group", "signed", "method"]
         )
-        return FitTest._chi_square(
-            "TEST 1", table["statistic"].sum(), int(table["df"].sum()), table
-        )
+        return chi_square_test("TEST 1", table["statistic"].sum(), int(table["df"].sum()), table)
 
     def for_model(
         self,
@@ -184,25 +195,25 @@ class GoodnessOfFit:
         if unknown := set(tests) - set(TESTS):
             raise ValueError(f"tests must be among {listing(TESTS)}; got {listing(unknown)}.")
         if general is None:
-            own = self._data._covariates.own_names
+            own = self._data.covariates.own_names
             names = [
-                f"own_{n}" if n in own and self._data._covariates.knows(f"own_{n}") else n
+                f"own_{n}" if n in own and self._data.covariates.knows(f"own_{n}") else n
                 for n in self._by
             ]
             formula = "*".join([*(f"C({quoted(name)})" for name in names), "builtin_time"])
-            general = CJS(self._data, formula, formula)._refit()
-        elif not np.allclose(general._fingerprint, np.ravel(self._data._records.pooled())):
+            larger = Fit.of(spec_of(CJS(as_front(self._data), formula, formula)))
+        elif not np.allclose(
+            (larger := fit_of(general)).fingerprint, np.ravel(self._data.records.pooled())
+        ):
             raise ValueError("The general model was fitted to other data than these tests.")
-        drop, df = deviance_drop(general, results)
+        drop, df = deviance_drop(larger, fit_of(results))
         counted = self.table[self.table["test"].isin(tests)]
         statistic, df = counted["statistic"].sum() + drop, int(counted["df"].sum()) + df
-        return FitTest._chi_square("Tests of fit plus the likelihood ratio", statistic, df)
+        return chi_square_test("Tests of fit plus the likelihood ratio", statistic, df)
 
     def summary(self) -> Report:
         """Summarise the tests, and say what any failure suggests."""
-        return self._report(list(self._notes()))
 
-    def _report(self, notes: Sequence[str]) -> Report:
         def cells(statistic: float, df: int) -> list[str]:
             return [
                 f"{statistic:.3f}",
@@ -226,12 +237,14 @@ class GoodnessOfFit:
             ]
             blocks.append(Block(["group", "signed test", "z", "P"], rows, "llrr"))
         return Report(
-            f"Goodness of fit of phi and p by {listing([*self._by, 'time'])}", blocks, notes
+            f"Goodness of fit of phi and p by {listing([*self._by, 'time'])}",
+            blocks,
+            list(self._notes()),
         )
 
     def _notes(self) -> Iterator[str]:
         data = self._data
-        varied = [name for name in data._groups if len(data._grouping(name)[1]) > 1]
+        varied = [name for name in data.groups if len(data.grouping(name)[1]) > 1]
         if pooled := [name for name in varied if name not in (*self._by, "newly_marked")]:
             yield f"The tests pool {listing(pooled, 5)}. If groups may differ, name them with by=."
         if self.unavailable:
@@ -297,11 +310,11 @@ def _tested(components: Sequence[_Component], exact: bool) -> pd.DataFrame:
     return _with_pvalues(pd.DataFrame(rows, columns=columns))
 
 
-def _dots(data: CaptureData) -> tuple[Array, Array]:
+def _dots(data: Captures) -> tuple[Array, Array]:
     """Give the pattern of dots of each row, and the patterns as (patterns, occasions)."""
-    dots, k = data._covariates.dots, data.n_occasions
+    dots, k = data.covariates.dots, data.n_occasions
     if dots is None or dots.key is None:
-        return np.zeros(len(data._covariates.animals), dtype=np.int64), np.zeros((1, k), dtype=bool)
+        return np.zeros(len(data.covariates.animals), dtype=np.int64), np.zeros((1, k), dtype=bool)
     return dots.key, dots.values.reshape(k, -1).T
 
 
@@ -310,10 +323,10 @@ def _dots_after(unlooked: Array, t: int) -> tuple[Array, Array]:
     return combine(np.packbits(unlooked[:, t + 1 :], axis=1).T, len(unlooked))
 
 
-def _components(data: CaptureData, group: Array, names: Sequence[Any]) -> Iterator[_Component]:
+def _components(data: Captures, group: Array, names: Sequence[Any]) -> Iterator[_Component]:
     """Make the tables of TESTs 2 and 3. Animals are compared only if their later dots agree."""
     k = data.n_occasions
-    cells, new = data._releases()
+    cells, new = data.releases()
     pattern, unlooked = _dots(data)
     keys = [group[cells.row], pattern[cells.row], new, cells.first, cells.last]
     cell, example = combine(keys, len(cells))
@@ -384,4 +397,4 @@ def goodness_of_fit(
     -------
     GoodnessOfFit
     """
-    return GoodnessOfFit(as_capture_data(data, data_options), by, exact)
+    return GoodnessOfFit(captures_of(as_capture_data(data, data_options)), by, exact)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smcjs._data.capture_data import By
+from smcjs._data.captures import By, Captures, as_names
 from smcjs._data.covariates import OWN
+from smcjs._design.rates import RateSpec
 from smcjs._errors import listing
 from smcjs._numerics.arrays import Array, combine
-
-if TYPE_CHECKING:
-    from smcjs._families.cjs.model import CJS
 
 
 class Groups(NamedTuple):
@@ -26,16 +25,22 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: CJS, by: By = None, *, cohorts: bool = False, individuals: bool = False
+        cls,
+        data: Captures,
+        rates: Collection[RateSpec],
+        by: By,
+        *,
+        cohorts: bool,
+        individuals: bool,
     ) -> Groups:
         """Split by cohort, and by individual covariates, only if asked or the data are so split."""
-        data = model.capture_data
-        covariates, rows = data._covariates, data._records.row
-        asked = [by] if isinstance(by, str) else list(by or [])
+        covariates, rows = data.covariates, data.records.row
+        asked = as_names(by)
         if covariates.newly_marked is not None:  # part of the m-array's form, as its cohorts are
             asked.append("newly_marked")
-        keys, individual = [data._grouping(asked)[0]], []
-        for rate, variables in zip(model._rates.values(), model._binding.variables, strict=True):
+        keys, individual = [data.grouping(asked)[0]], []
+        for rate in rates:
+            variables = rate.variables(covariates)
             continuous = rate.continuous(variables)
             for name, variable in variables.items():
                 if variable.key is None:
@@ -50,13 +55,13 @@ class Groups(NamedTuple):
         if covariates.dots is not None and covariates.dots.key is not None:
             keys.append(covariates.dots.key)
         cohort = covariates.cohort
-        if cohort is not None and (cohorts or data._kind != "histories"):
+        if cohort is not None and (cohorts or data.kind != "histories"):
             keys.append(cohort)
         group, example = combine((key[rows] for key in keys), len(rows))
         of_row = np.zeros(len(covariates.animals), dtype=np.int64)
         of_row[rows] = group
 
-        used = {name for rate in model._rates.values() for name in rate.names}
+        used = {name for rate in rates for name in rate.names}
         if used & set(covariates.own_names) - set(covariates.animals):
             used |= set(covariates.occasion_keys)
         used = {name.removeprefix(OWN) for name in used - set(() if individuals else individual)}

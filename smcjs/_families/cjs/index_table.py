@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,9 +23,9 @@ from smcjs._numerics.arrays import Array, combine
 class IndexTable(Formula):
     """A parameter for each number in a table with a row a cohort or release, a column a time."""
 
-    def __init__(self, table: Any, timeline: Timeline, rate: str) -> None:
-        super().__init__("0 + index", {}, ())
-        self._rate = rate
+    @classmethod
+    def read(cls, table: Any, timeline: Timeline, rate: str) -> IndexTable:
+        """Check the user's frame, or list of rows."""
         n = len(timeline) - 1
         frame = table if isinstance(table, pd.DataFrame) else _from_rows(table, timeline, rate)
         keyed = [name for name in frame.index.names if name is not None]
@@ -39,14 +40,28 @@ class IndexTable(Formula):
             numbers = np.full(frame.shape, -1.0)
         if np.any((numbers < 0) | (numbers % 1 > 0)):
             raise DataError(f"The index table of {rate} must hold whole numbers from 1.")
-        self._numbers = np.where(numbers == 0, np.nan, numbers)  # 0 marks a fixed cell
         index = frame.index if keyed else pd.Index(timeline.labels[:-1], name="cohort")
         if index.has_duplicates:
             raise DataError(f"The index table of {rate} has two rows with one label.")
-        self._rows = index.to_frame(index=False).map(as_label)
+        numbers = np.where(numbers == 0, np.nan, numbers)  # 0 marks a fixed cell
+        return cls(index.to_frame(index=False).map(as_label), numbers, rate)
+
+    def __init__(self, rows: pd.DataFrame, numbers: Array, rate: str) -> None:
+        super().__init__("0 + index", {}, ())
+        self._rows, self._numbers, self._rate = rows, numbers, rate
         self.numbers = {int(number) for number in self._numbers[~np.isnan(self._numbers)]}
         self.groups = [name for name in self._rows if name not in ("cohort", "release")]
         self.text = f"index table of {len(self.numbers)}"
+
+    def saved(self) -> dict[str, Any]:
+        """Give it as plain values."""
+        table = {"rows": self._rows, "numbers": self._numbers, "rate": self._rate}
+        return {**super().saved(), "table": table}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> IndexTable:
+        """Take back what `saved` gave."""
+        return cls(**saved["table"]).relearned(saved)
 
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
         """Make the variable `index`, which holds each cell's number."""

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from smcjs._data.capture_data import By, CaptureData
+from smcjs._data.capture_data import CaptureData, as_front
+from smcjs._data.captures import By
 from smcjs._errors import check_choice
 from smcjs._families.cjs import diagnostics, resampling
-from smcjs._families.cjs.diagnostics import FitTest
-from smcjs._families.cjs.groups import Groups
+from smcjs._families.cjs.spec import CJSSpec
+from smcjs._inference.fit_test import FitTest, with_residuals
+from smcjs._inference.resampling import Bootstrap, bootstrap
 from smcjs._inference.results import RateResults
 from smcjs._parallel import Seed
-from smcjs._plots import rates as plots
+from smcjs._plots import fit as plots
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from smcjs._families.cjs.model import CJS
 
 
@@ -27,9 +31,8 @@ class CJSResults(RateResults):
     model: CJS
 
     @property
-    def _data(self) -> CaptureData:
-        self.model._need_data()
-        return self.model.capture_data
+    def _spec(self) -> CJSSpec:
+        return cast(CJSSpec, self._fit.spec)
 
     def expected_marray(self, by: By = None) -> pd.DataFrame:
         """Give the m-array that the model expects of the observed releases.
@@ -43,11 +46,11 @@ class CJSResults(RateResults):
         -------
         DataFrame
         """
-        group, labels = self._data._grouping(by)
-        cells, _ = self._data._records.by_release()
-        params, of_cell = self.params.to_numpy(), group[cells.row]
-        expected = diagnostics.expected_marray(self.model, params, cells, of_cell, len(labels))
-        return self._data._marray_frame(expected, labels)
+        group, labels = self._spec.data.grouping(by)
+        cells, _ = self._spec.data.records.by_release()
+        params, of_cell = self._fit.params, group[cells.row]
+        expected = diagnostics.expected_marray(self._spec, params, cells, of_cell, len(labels))
+        return self._spec.data.marray_frame(expected, labels)
 
     def expected_histories(self, *, unobserved: bool = False, by: By = None) -> pd.DataFrame:
         """Give the probability and the expected count of each history.
@@ -65,8 +68,7 @@ class CJSResults(RateResults):
             The model's animal variables and `by`, ``cohort``, ``history``, ``observed``,
             ``probability`` (given the first capture and any loss on capture) and ``expected``.
         """
-        self.model._need_data()
-        return diagnostics.history_table(self.model, self.params.to_numpy(), by, unobserved)
+        return diagnostics.history_table(self._spec, self._fit.params, by, unobserved)
 
     def residuals(self, of: str | None = None, *, by: By = None) -> pd.DataFrame:
         """Give Pearson and deviance residuals.
@@ -85,14 +87,13 @@ class CJSResults(RateResults):
             The labels of each cell, ``observed``, ``expected``, ``pearson`` and ``deviance``.
         """
         check_choice("of", of, (None, "histories", "marray"))
-        if (of or self._data._kind) == "histories":
-            return diagnostics.with_residuals(self.expected_histories(by=by))
-        self.model._need_data()
-        table = diagnostics.marray_table(self.model, self.params.to_numpy(), by)
-        return diagnostics.with_residuals(table)
+        if (of or self._spec.data.kind) == "histories":
+            return with_residuals(self.expected_histories(by=by))
+        table = diagnostics.marray_table(self._spec, self._fit.params, by)
+        return with_residuals(table)
 
     def _default_residuals(self) -> pd.DataFrame:
-        if self._data._kind == "histories" and (individual := Groups.of(self.model).individual):
+        if self._spec.data.kind == "histories" and (individual := self._spec.groups().individual):
             raise NotImplementedError(
                 f"With the individual covariate {individual[0]!r}, each history is a cell of its "
                 'own, and its residual says nothing of fit. Use residuals("marray").'
@@ -100,8 +101,8 @@ class CJSResults(RateResults):
         return self.residuals()
 
     def plot_residuals(
-        self, of: str = "marray", *, by: By = None, kind: str = "deviance", ax: Any = None
-    ) -> Any:
+        self, of: str = "marray", *, by: By = None, kind: str = "deviance", ax: Axes | None = None
+    ) -> Axes:
         """Plot residuals against the expected counts.
 
         Parameters
@@ -136,9 +137,8 @@ class CJSResults(RateResults):
         -------
         FitTest
         """
-        self.model._need_data()
-        spread = self._geometry.basis.outward @ self._geometry.root
-        return diagnostics.last_capture_test(self.model, self.params.to_numpy(), by, spread)
+        spread = self._fit.geometry.basis.outward @ self._fit.geometry.root
+        return diagnostics.last_capture_test(self._spec, self._fit.params, by, spread)
 
     def estimate_c_hat(
         self,
@@ -172,12 +172,11 @@ class CJSResults(RateResults):
             Pass it to `with_c_hat`.
         """
         check_choice("method", method, ("fletcher", "pearson", "bootstrap"))
-        self.model._need_data()
-        params = self.params.to_numpy()
+        params = self._fit.params
         if method == "bootstrap":
-            return resampling.bootstrap_c_hat(self.model, params, by, nrep, seed, n_jobs, progress)
+            return resampling.bootstrap_c_hat(self._spec, params, by, nrep, seed, n_jobs, progress)
         return diagnostics.pearson_c_hat(
-            self.model, params, by, self.n_estimable, method == "fletcher"
+            self._spec, params, by, self.n_estimable, method == "fletcher"
         )
 
     def simulate(self, seed: Seed = None) -> CaptureData:
@@ -196,9 +195,11 @@ class CJSResults(RateResults):
         CaptureData
             In the form of the fitted data.
         """
-        rates_of = partial(self.model._rates_of, self.params.to_numpy())
-        data, group = self._data, Groups.of(self.model).of_row
-        return resampling.simulate(data, group, rates_of, np.random.default_rng(seed))
+        release_rates = partial(self._spec.release_rates, self._fit.params)
+        data, group = self._spec.data, self._spec.groups().of_row
+        return as_front(
+            resampling.simulate(data, group, release_rates, np.random.default_rng(seed))
+        )
 
     def bootstrap(
         self,
@@ -207,7 +208,7 @@ class CJSResults(RateResults):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
-    ) -> resampling.Bootstrap:
+    ) -> Bootstrap:
         """Refit the model to animals drawn with replacement (to releases, for an m-array).
 
         Parameters
@@ -224,4 +225,5 @@ class CJSResults(RateResults):
         -------
         Bootstrap
         """
-        return resampling.Bootstrap(self, nrep, seed, n_jobs, progress)
+        self._spec.data.require("The bootstrap", "histories", "marray")
+        return bootstrap(self, resampling.resample, nrep, seed, n_jobs, progress)

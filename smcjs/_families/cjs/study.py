@@ -22,7 +22,10 @@ from smcjs._errors import DataError, check_fraction, listing
 from smcjs._families.cjs import likelihood as kernel
 from smcjs._families.cjs.fates import as_cells, flow, simulate_histories
 from smcjs._families.cjs.model import CJS
-from smcjs._families.cjs.results import CJSResults
+from smcjs._inference.comparison import lr_test
+from smcjs._inference.fit import Fit
+from smcjs._inference.model import spec_of
+from smcjs._inference.probabilities import probability_table
 from smcjs._numerics.arrays import Array, is_whole, tidy
 from smcjs._parallel import Seed, one_thread
 
@@ -139,15 +142,15 @@ class Study:
         variables = [variable for rate in self._truth for variable in rate.variables.values()]
         return Strata.of(records, self._covariates, [*variables, *also])[:3]
 
-    def _cell_rates(self, strata: Strata) -> tuple[Array, Array]:
+    def _interval_rates(self, strata: Strata) -> tuple[Array, Array]:
         phi, p = (rate.cells(strata) for rate in self._truth)
         return phi ** self._covariates.timeline.intervals[:, None], p
 
-    def _rates_of(self, records: Records) -> tuple[Array, Array, Array]:
+    def _release_rates(self, records: Records) -> tuple[Array, Array, Array]:
         strata, _, stratum = self._strata(records)
-        return stratum, *self._cell_rates(strata)
+        return stratum, *self._interval_rates(strata)
 
-    def _loss_of(self, row: Array, t: int) -> float:
+    def _loss_rate(self, row: Array, t: int) -> float:
         return float(self._losses[t])
 
     def simulate(self, seed: Seed = None) -> CaptureData:
@@ -161,26 +164,26 @@ class Study:
             np.zeros(len(row), dtype=bool),
         )
         records = simulate_histories(
-            k, self._first[row], row, lost, self._rates_of, self._loss_of, rng
+            k, self._first[row], row, lost, self._release_rates, self._loss_rate, rng
         )
         return CaptureData(records, self._covariates)
 
     def expected(self) -> CaptureData:
         """Give the expected m-array of each cohort, as data with fractional counts."""
         k, row = len(self._losses), np.arange(len(self._count))
-        parts = flow(k, self._first, row, self._count, self._rates_of, self._loss_of)
+        parts = flow(k, self._first, row, self._count, self._release_rates, self._loss_rate)
         return CaptureData(as_cells(k, list(parts)), replace(self._covariates, kind="marray"))
 
-    def _fit(self, model: Model, data: CaptureData) -> CJSResults:
+    def _fit(self, model: Model, data: CaptureData) -> Fit:
         if not isinstance(model, Mapping):
             raise TypeError(
                 f'A model is a dict such as {{"phi": "group", "p": "1"}}; got {model!r}.'
             )
         with one_thread():
-            results = CJS(data, **model)._refit()
-        if not results.converged:
-            raise ValueError(f"{results.model!r} did not converge on the expected data.")
-        return results
+            fit = Fit.of(spec_of(CJS(data, **model)))
+        if not fit.converged:
+            raise ValueError(f"{fit.spec!r} did not converge on the expected data.")
+        return fit
 
     def power(self, null: Model, alternative: Model, *, alpha: float = 0.05) -> pd.Series:
         """Give the power of a likelihood-ratio test, from the non-central chi-square.
@@ -198,7 +201,9 @@ class Study:
         """
         check_fraction("alpha", alpha)
         data = self.expected()
-        shift, _, df = self._fit(alternative, data).compare_lr_test(self._fit(null, data))
+        shift, _, df = lr_test(
+            self._fit(alternative, data), self._fit(null, data), "two-sided", None
+        )
         return pd.Series({"power": _power(shift, df, alpha), "noncentrality": shift, "df": df})
 
     def precision(self, model: Model, which: str = "phi") -> pd.DataFrame:
@@ -216,11 +221,11 @@ class Study:
             The formula's variables, ``true``, ``estimate``, ``bias``, ``se`` and ``status``. Where
             the model pools different true values, ``true`` is their mean over the animals alive.
         """
-        results = self._fit(model, self.expected())
-        rate = results.model._rate(which)
+        fit = self._fit(model, self.expected())
+        rate = fit.spec.rate(which)
         variables = rate.variables(self._covariates)
-        strata, records, stratum = self._strata(results._data._records, variables.values())
-        phi, p = self._cell_rates(strata)
+        strata, records, stratum = self._strata(fit.spec.data.records, variables.values())
+        phi, p = self._interval_rates(strata)
         alive = kernel.forward(releases(records.counts(stratum, phi.shape[1])), phi * (1 - p))
         weight = (alive * phi if rate.shift else alive)[strata.active]
         grid = strata.grid(variables, strata.active, rate.shift)
@@ -231,7 +236,9 @@ class Study:
         )
         keys = [pd.Series(values, name=name) for name, values in grid.values.items()]
         sums = sums.groupby(keys or np.zeros(len(sums)), observed=True).sum()
-        table = results.probabilities(which, sums.index.to_frame(index=False)[list(variables)])
+        table = probability_table(
+            fit, rate.name, sums.index.to_frame(index=False)[list(variables)], 0.05
+        )
         table.insert(len(variables), "true", (sums["total"] / sums["weight"]).to_numpy())
         table.insert(len(variables) + 2, "bias", table["estimate"] - table["true"])
         return table.drop(columns=["lower", "upper"])

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from smcjs._borrowed import nutpie
+from smcjs._borrowed.statsmodels import ConvergenceWarning
 from smcjs._design.classes import Classes, classify
 from smcjs._design.rates import Rows
 from smcjs._errors import (
@@ -22,23 +23,28 @@ from smcjs._errors import (
 )
 from smcjs._families.mixed.density import LogPosterior
 from smcjs._families.mixed.priors import Priors
-from smcjs._inference.model import as_frame
+from smcjs._families.mixed.spec import MixedCJSSpec
+from smcjs._inference.model import spec_of
 from smcjs._inference.prediction import estimate_table
+from smcjs._inference.probabilities import as_frame
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, FIXED, OK
 from smcjs._numerics.likelihood import Value
 from smcjs._numerics.optimise import maximise
 from smcjs._plots import rates as plots
+from smcjs._saving import Saved, State
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from smcjs._families.mixed.model import MixedCJS
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 400
 
 
-def log_posterior(model: MixedCJS, priors: Priors) -> LogPosterior:
+def log_posterior(spec: MixedCJSSpec, priors: Priors) -> LogPosterior:
     """Make the density, with its coordinates chosen at the approximate posterior mode."""
-    marginal, n = model._marginal, model._likelihood.size
+    marginal, n = spec.fresh_marginal(), spec.likelihood.size
 
     def approximate(psi: Array) -> Value:
         # With a gamma(2) prior standing in for the real one, which keeps each sd away from 0.
@@ -59,52 +65,47 @@ def log_posterior(model: MixedCJS, priors: Priors) -> LogPosterior:
     psi = maximise(approximate, marginal.start, marginal.metric, 50, 1e-4).z
     mode = marginal.mode(psi)
     z = (
-        marginal.joint.basis.inward[:, ~model._random] @ model.start_params
+        marginal.joint.basis.inward[:, ~spec.random]
+        @ spec.likelihood.basis.params(spec.likelihood.start)
         if mode is None
         else mode.z
     )
-    sizes = [len(term.variance) for _, term in model._terms]
+    sizes = [len(term.variance) for _, term in spec.terms]
     return LogPosterior(marginal, sizes, priors.mean, priors.precision, priors.of_sd, z, psi[n:])
 
 
-def _sample(model: MixedCJS, density: LogPosterior, settings: Mapping[str, Any]) -> Any:
-    nutpie = import_extra("nutpie", "bayes")
-    outward, random = model._joint._likelihood.basis.outward, model._random
-    to_fixed, to_random = outward[~random], outward[random]
+def sample(model: MixedCJS, priors: Mapping[str, Any], **settings: Any) -> Posterior:
+    """See `MixedCJS.sample`."""
+    check_fraction("target_accept", settings["target_accept"])
+    if settings["draws"] < 10 or settings["tune"] < 10 or settings["chains"] < 1:
+        raise ValueError("sample needs at least 10 draws, 10 tuning steps and 1 chain.")
+    spec = cast(MixedCJSSpec, spec_of(model))
+    chosen = Priors(spec, priors)
+    posterior = Posterior(model, chosen.table, _trace(spec, log_posterior(spec, chosen), settings))
+    complete = len(posterior.params) == settings["chains"] * settings["draws"]
+    if not complete or posterior.params.isna().any(axis=None):
+        raise KeyboardInterrupt("Sampling stopped before all the draws were made.")
+    posterior._announce()  # noqa: SLF001
+    return posterior
+
+
+def _trace(spec: MixedCJSSpec, density: LogPosterior, settings: Mapping[str, Any]) -> Any:
+    outward = spec.conditional.likelihood.basis.outward
+    to_fixed, to_random = outward[~spec.random], outward[spec.random]
 
     def expand(x: Array) -> dict[str, Array]:
         sd, z = density.unpack(x)
         return {"params": to_fixed @ z, "random_sd": sd, "random_effects": to_random @ z}
 
-    coords = {
-        "coefficient": list(model.exog_names),
-        "term": model.variance_names,
-        "effect": np.array(model._joint.exog_names)[random].tolist(),
+    labels = {
+        "params": ("coefficient", spec.names),
+        "random_sd": ("term", spec.variance_names),
+        "random_effects": ("effect", np.array(spec.conditional.names)[spec.random].tolist()),
     }
-    names = ["params", "random_sd", "random_effects"]
-    compiled = nutpie.compiled_pyfunc.from_pyfunc(
-        density.size,
-        lambda: density,
-        lambda *seeds: expand,
-        [np.dtype(float)] * 3,
-        [(len(labels),) for labels in coords.values()],
-        names,
-        coords=coords,
-        dims={name: (dim,) for name, dim in zip(names, coords, strict=True)},
-        make_initial_point_fn=lambda seed: (
-            density.start + np.random.default_rng(seed).uniform(-1.5, 1.5, density.size)
-        ),
-    )
-    # The density holds Python's lock, so chains in threads would only wait for each other.
-    sampler = nutpie.sample(compiled, cores=1, save_warmup=False, blocking=False, **settings)
-    try:
-        return sampler.wait()
-    except BaseException:  # left to itself, nutpie answers Ctrl-C with a trace padded with NaN
-        sampler.cancel()
-        raise
+    return nutpie.sample(density, density.start, expand, labels, settings)
 
 
-class Posterior:
+class Posterior(Saved):
     """Draws from the posterior, as `MixedCJS.sample` returns them.
 
     Attributes
@@ -116,14 +117,8 @@ class Posterior:
     n_divergent : int
     """
 
-    def __init__(self, model: MixedCJS, priors: Mapping[str, Any], **settings: Any) -> None:
-        check_fraction("target_accept", settings["target_accept"])
-        if settings["draws"] < 10 or settings["tune"] < 10 or settings["chains"] < 1:
-            raise ValueError("sample needs at least 10 draws, 10 tuning steps and 1 chain.")
-        model.__dict__.pop("_marginal", None)  # forget the last mode, so that a seed is repeatable
-        self.model, chosen = model, Priors(model, priors)
-        self.priors = chosen.table
-        self._trace = _sample(model, log_posterior(model, chosen), settings)
+    def __init__(self, model: MixedCJS, priors: pd.DataFrame, trace: Any) -> None:
+        self.model, self.priors, self._trace = model, priors, trace
         self.params, self.random_sd, self.random_effects = (
             pd.DataFrame(
                 draws.values.reshape(-1, draws.shape[2]),
@@ -133,12 +128,18 @@ class Posterior:
                 self._trace["posterior"][name] for name in ("params", "random_sd", "random_effects")
             )
         )
-        complete = len(self.params) == settings["chains"] * settings["draws"]
-        if not complete or self.params.isna().any(axis=None):
-            raise KeyboardInterrupt("Sampling stopped before all the draws were made.")
-        self.n_divergent = int(self._trace["sample_stats"]["diverging"].sum())
-        self._chains = settings["chains"]
-        self._announce()
+        self.n_divergent = int(trace["sample_stats"]["diverging"].sum())
+        self._chains = trace["posterior"].sizes["chain"]
+
+    @property
+    def _spec(self) -> MixedCJSSpec:
+        return cast(MixedCJSSpec, spec_of(self.model))
+
+    def _state(self) -> State:
+        return {"model": self.model, "priors": self.priors, "trace": self._trace}
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        Posterior.__init__(self, **state)
 
     def to_arviz(self) -> Any:
         """Give the draws and the sampler's statistics as ArviZ data."""
@@ -168,15 +169,11 @@ class Posterior:
 
     def _unidentified(self, rows: Array) -> Array:
         """Mark the contrasts of the fixed effects that only the prior determines."""
-        return self.model._structure.confounds(rows @ self._outward)
-
-    @cached_property
-    def _outward(self) -> Array:
-        return self.model._likelihood.basis.outward
+        return self._spec.structure.confounds(rows @ self._spec.likelihood.basis.outward)
 
     def _announce(self) -> None:
         mixing = self._mixing
-        for caution in self.model._cautions():
+        for caution in self._spec.cautions():
             warn(caution, DataWarning)
         if self.n_divergent:
             message = f"{self.n_divergent} draws diverged, so the posterior may be biased."
@@ -224,15 +221,15 @@ class Posterior:
 
         The arguments and the table are those of `MixedResults.probabilities`.
         """
-        model = self.model
-        rate = model._predictor(model._rate(which).name)
+        spec = self._spec
+        rate = spec.conditional.rate(which)
         listed = rate.classed * by_class
-        labels = frame = model._cells(rate.name, listed) if exog is None else as_frame(exog)
+        labels = frame = spec.cells(rate.name, listed) if exog is None else as_frame(exog)
         if by_class:
             labels, example, _ = classify(frame, [rate], [frame]).merged()
             frame = frame.iloc[example]
-        draws = pd.concat([self.params, self.random_effects], axis=1)[model._joint.exog_names]
-        own = draws.to_numpy()[:, model._joint._parts[rate.name]]
+        draws = pd.concat([self.params, self.random_effects], axis=1)[spec.conditional.names]
+        own = draws.to_numpy()[:, spec.conditional.parts[rate.name]]
         rows, offset, fixed = Rows.joined(rate.rows(frame))
         pieces = []
         for part in np.array_split(np.arange(len(rows)), 1 + len(rows) // 500):
@@ -242,10 +239,8 @@ class Posterior:
                 fixed[part],
             )
             pieces.append([values.std(axis=0, ddof=1), *credible(values, alpha)])
-        contrasts = np.zeros((len(rows), model.nparams))
-        contrasts[:, model._parts[rate.name]] = rows[
-            :, : len(model._rates[rate.name].formula.columns)
-        ]
+        contrasts = np.zeros((len(rows), len(spec.names)))
+        contrasts[:, spec.parts[rate.name]] = rows[:, : len(spec.rates[rate.name].formula.columns)]
         status = np.select(
             [~rows.any(axis=1), self._unidentified(contrasts)], [FIXED, CONFOUNDED], OK
         )
@@ -259,8 +254,8 @@ class Posterior:
         x: str | None = None,
         truth: Any = None,
         alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot medians and credible intervals, as in Figure 1 of Marriner and Howell.
 
         Parameters
@@ -274,8 +269,8 @@ class Posterior:
         -------
         Axes
         """
-        rate = self.model._predictor(self.model._rate(which).name)
-        frame = self.model._cells(rate.name, rate.classed * (truth is None))
+        rate = self._spec.conditional.rate(which)
+        frame = self._spec.cells(rate.name, rate.classed * (truth is None))
         classes = classify(frame, [rate], [frame])
         if truth is not None or (x in frame and x not in classes.labels):
             classes = Classes.of_cells(frame)

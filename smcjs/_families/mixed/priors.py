@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smcjs._errors import listing
+from smcjs._families.mixed.spec import MixedCJSSpec
 from smcjs._numerics.arrays import Array
-
-if TYPE_CHECKING:
-    from smcjs._families.mixed.model import MixedCJS
 
 FIXED_SPREAD, SD_SCALE = 2.5, 1.5  # in logit-like units
 _SD_FAMILIES = ("halfnorm", "halfcauchy", "expon")
@@ -21,15 +19,15 @@ _SD_FAMILIES = ("halfnorm", "halfcauchy", "expon")
 class Priors:
     """A normal prior on the fixed coordinates, and one on each standard deviation."""
 
-    def __init__(self, model: MixedCJS, given: Mapping[str, Any]) -> None:
-        names, variances = list(model.exog_names), model.variance_names
+    def __init__(self, spec: MixedCJSSpec, given: Mapping[str, Any]) -> None:
+        names, variances = spec.names, spec.variance_names
         if unknown := set(given) - {*names, *variances, "sd"}:
             raise ValueError(
                 f"priors names {listing(unknown)}, but the model has only "
                 f"{listing([*names, *variances, 'sd'], 40)}."
             )
-        likelihood = model._likelihood
-        if model._constraint is not None:
+        likelihood = spec.likelihood
+        if spec.constraint is not None:
             raise ValueError("A constrained model cannot be sampled. Use narrow priors instead.")
         if likelihood.size < len(names):
             raise ValueError(
@@ -52,7 +50,7 @@ class Priors:
                 cov[j, j] = given[name].var()
                 self.mean, self.precision = inward @ mean, np.linalg.inv(inward @ cov @ inward.T)
 
-        families, self._scale = [], SD_SCALE * model._marginal.units
+        families, self._scale = [], SD_SCALE * spec.marginal.units
         for j, name in enumerate(variances):
             prior = given.get(name, given.get("sd"))
             families.append("halfnorm" if prior is None else _family(name, prior, _SD_FAMILIES))

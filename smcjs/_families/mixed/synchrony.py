@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from smcjs._data.capture_data import captures_of
 from smcjs._design.formula import quoted
 from smcjs._errors import DataError, check_choice, check_fraction
-from smcjs._families.cjs.model import Data, as_capture_data
-from smcjs._families.cjs.resampling import keep_converged
+from smcjs._families.mixed.fit import MixedFit
 from smcjs._families.mixed.model import MixedCJS
 from smcjs._families.mixed.posterior import Posterior, credible
 from smcjs._families.mixed.results import MixedResults
+from smcjs._families.mixed.spec import MixedCJSSpec
+from smcjs._inference.coefficients import fit_of
+from smcjs._inference.model import spec_of
+from smcjs._inference.resampling import keep_converged
 from smcjs._inference.summary import Block, Report, number
+from smcjs._io.intake import Data, as_capture_data
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.profile import first_crossing
 from smcjs._parallel import one_thread, run, streams
+from smcjs._saving import Saved, State
 
 _COLUMNS = ["estimate", "lower", "upper"]
 
 
-class Synchrony:
+class Synchrony(Saved):
     """How much of the yearly variation in survival species share, as `synchrony` returns it.
 
     Attributes
@@ -42,7 +48,12 @@ class Synchrony:
     """
 
     def __init__(
-        self, residual: Any, total: Any, species: Sequence[Any], c: Array | None, alpha: float
+        self,
+        residual: MixedResults | Posterior,
+        total: MixedResults | Posterior,
+        species: Sequence[Any],
+        c: Array | None,
+        alpha: float,
     ) -> None:
         self.residual, self.total, self._alpha = residual, total, alpha
         self.icc_total = pd.DataFrame(_icc(total, len(species), alpha), species, _COLUMNS)
@@ -52,6 +63,14 @@ class Synchrony:
             else pd.DataFrame(_icc(residual, len(species), alpha), species, _COLUMNS)
         )
         self.c = None if c is None else pd.DataFrame(c, ["shared", *species], _COLUMNS)
+
+    def _state(self) -> State:
+        names = ("residual", "total", "icc", "icc_total", "c")
+        return {"alpha": self._alpha, **{name: getattr(self, name) for name in names}}
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        self._alpha = state["alpha"]
+        self.__dict__.update({name: value for name, value in state.items() if name != "alpha"})
 
     def summary(self) -> Report:
         """Summarise the ICC and C."""
@@ -87,12 +106,13 @@ class Synchrony:
         return self.summary().as_html()
 
 
-def _icc(fit: MixedResults | Posterior, n_species: int, alpha: float) -> Array:
-    if isinstance(fit, Posterior):
-        variance = fit.random_sd.to_numpy()[:, : n_species + 1] ** 2
+def _icc(results: MixedResults | Posterior, n_species: int, alpha: float) -> Array:
+    if isinstance(results, Posterior):
+        variance = results.random_sd.to_numpy()[:, : n_species + 1] ** 2
         return credible(variance[:, :1] / (variance[:, :1] + variance[:, 1:]), alpha).T
-    variance, cut = fit.random_sd.to_numpy() ** 2, fit._quantile(alpha) ** 2
-    axes = np.eye(len(fit._psi))[-len(variance) :]
+    fit = cast(MixedFit, fit_of(results))
+    variance, cut = fit.known_sd**2, fit.quantile(alpha) ** 2
+    axes = [fit.sd_axis(i) for i in range(len(variance))]
     rows: list[tuple[float, ...]] = []
     for i in range(1, n_species + 1):
         if not variance[0] + variance[i] > 0:
@@ -102,7 +122,7 @@ def _icc(fit: MixedResults | Posterior, n_species: int, alpha: float) -> Array:
         @cache
         def drop(icc: float, own: Array = axes[i]) -> float:
             # A given ICC ties the two standard deviations in a fixed ratio, a linear constraint.
-            return fit._marginal_profile(np.sqrt(icc) * own - np.sqrt(1 - icc) * axes[0]).drop(0.0)
+            return fit.marginal_profile(np.sqrt(icc) * own - np.sqrt(1 - icc) * axes[0]).drop(0.0)
 
         icc = variance[0] / (variance[0] + variance[i])
         with one_thread():
@@ -124,14 +144,14 @@ def _explained(residual: Array, total: Array) -> Array:
 
 
 def _simulated_c(
-    residual: MixedResults, total: MixedCJS, n: int, rng: np.random.Generator
+    residual: MixedFit, total: MixedCJSSpec, n: int, rng: np.random.Generator
 ) -> Array | None:
     data, sds = residual.simulate(rng), []
-    for model in (residual.model._on(data), total._on(data)):
-        optimum = model._optimum()
+    for spec in (residual.spec.with_data(data), total.with_data(data)):
+        optimum = spec.maximise()
         if not optimum.converged:
             return None
-        sds.append(optimum.z[model._likelihood.size :][:n])
+        sds.append(optimum.z[spec.likelihood.size :][:n])
     return _explained(*sds)
 
 
@@ -182,18 +202,19 @@ def synchrony(
     if sample_options and method == "fit":
         raise TypeError(f'Unexpected arguments for method="fit": {", ".join(sample_options)}.')
     data = as_capture_data(data, {})
-    if len(data._grouping(species)[1]) < 2:
+    if len(captures_of(data).grouping(species)[1]) < 2:
         raise DataError(f"Synchrony needs at least two species, and {species!r} has one value.")
     name = quoted(species)
     factor = (
         name
-        if isinstance(data._covariates.variable(species).values, pd.Categorical)
+        if isinstance(captures_of(data).covariates.variable(species).values, pd.Categorical)
         else f"C({name})"
     )
     random = f"(1|time) + (1|time, by={name})"
     formulas = [f"{factor} + {factor}:({covariates})"] * bool(covariates) + [factor]
     models = [MixedCJS(data, f"{fixed} + {random}", p or factor) for fixed in formulas]
-    term = models[0]._terms[1][1]
+    specs = [cast(MixedCJSSpec, spec_of(model)) for model in models]
+    term = specs[0].terms[1][1]
     names = term.cells[species].groupby(term.variance).first().tolist()
     n, c = len(names) + 1, None
     if method == "sample":
@@ -210,7 +231,7 @@ def synchrony(
     else:
         fits = [model.fit() for model in models]
         if covariates:
-            task = partial(_simulated_c, fits[0], models[1], n)
+            task = partial(_simulated_c, cast(MixedFit, fit_of(fits[0])), specs[1], n)
             draws = np.array(
                 keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Bootstrap"))
             )

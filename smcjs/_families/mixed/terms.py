@@ -56,6 +56,20 @@ class RandomTerm(Factor):
             self.cells, self._learned = cells, True
         return self._codes(values, grid)
 
+    def saved(self) -> dict[str, Any]:
+        """Give what it has learned, as plain values."""
+        own = {"variances": self.variances, "variance": self.variance, "cells": self.cells}
+        return {**super().saved(), **own}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Take back what `saved` gave."""
+        super().restore(saved)
+        self.variances, self.variance, self.cells = (
+            saved["variances"],
+            saved["variance"],
+            saved["cells"],
+        )
+
 
 class MixedFormula(Formula):
     """A formula whose columns end with an indicator for each random effect."""

@@ -1,0 +1,194 @@
+"""Capture data as the rest of the package reads them: the plain object behind `CaptureData`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.columns import beside
+from smcjs._data.covariates import Covariates
+from smcjs._data.records import Records, releases
+from smcjs._errors import DataError
+from smcjs._numerics.arrays import Array, combine, tally, tidy
+
+By = str | Sequence[str] | None
+_SAVED = ("n_occasions", "first", "last", "lost", "horizon", "weight", "row", "captures")
+
+
+def as_names(by: By) -> list[str]:
+    """Take one name, several or none."""
+    return [by] if isinstance(by, str) else list(by or [])
+
+
+@dataclass(frozen=True, eq=False)
+class Captures:
+    """Records, with what is known of their animals and occasions."""
+
+    records: Records
+    covariates: Covariates
+
+    def saved(self) -> dict[str, Any]:
+        """Give them as plain values."""
+        records = {name: getattr(self.records, name) for name in _SAVED}
+        return {"records": records, "covariates": self.covariates.saved()}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Captures:
+        """Take back what `saved` gave."""
+        return cls(Records(**saved["records"]), Covariates.restored(saved["covariates"]))
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of occasions."""
+        return self.records.n_occasions
+
+    @property
+    def n_animals(self) -> float:
+        """The number of animals marked, or for a pooled m-array the least possible."""
+        return tidy(self.marked().sum(keepdims=True).ravel())[0].item()
+
+    @property
+    def hides_animals(self) -> bool:
+        """Whether there may be more than `n_animals`."""
+        return self.kind == "marray" and self.newly_marked() is None
+
+    @property
+    def times(self) -> list[Any]:
+        """The labels of the occasions."""
+        return list(self.covariates.timeline.labels)
+
+    @property
+    def kind(self) -> str:
+        """The form of the data: histories, marray or counts."""
+        return self.covariates.kind
+
+    def require(self, what: str, *kinds: str) -> None:
+        """Refuse what these data are not in the form for."""
+        if self.kind not in kinds:
+            names = {"histories": "capture histories", "marray": "an m-array", "counts": "counts"}
+            raise DataError(
+                f"{what} needs {' or '.join(names[kind] for kind in kinds)}, and these data are "
+                f"only {names[self.kind]}."
+            )
+
+    def grouping(self, by: By) -> tuple[Array, pd.DataFrame]:
+        """Give the group of each row of covariates, and a frame that labels the groups."""
+        names = as_names(by)
+        covariates, rows = self.covariates, self.records.row
+        columns, keys = {}, []
+        for name in names:
+            variable = covariates.of_animals(name, "group")
+            assert variable.key is not None
+            if (missing := np.asarray(pd.isna(variable.values))[variable.key[rows]]).any():
+                raise DataError(
+                    f"Cannot group by {name!r}: it is missing at "
+                    f"{covariates.place(rows[missing.argmax()])}. Give such animals a label."
+                )
+            keys.append(variable.key[rows])
+            columns[name] = variable.values
+        of_record, example = combine(keys, len(rows))
+        group = np.zeros(len(covariates.animals), dtype=np.int64)
+        group[rows] = of_record
+        labels = {
+            name: np.asarray(columns[name].take(key[example]))
+            for name, key in zip(names, keys, strict=True)
+        }
+        return group, pd.DataFrame(labels, index=range(len(example)))
+
+    @cached_property
+    def groups(self) -> list[str]:
+        """The columns that split the animals into groups, as MARK's group columns do."""
+        covariates = self.covariates
+        if self.kind != "histories":
+            return [name for name in covariates.animals if covariates.animals[name].notna().all()]
+        parts = {name for columns in covariates.varying.values() for name in columns.values()}
+        names = []
+        for name, column in covariates.animals.items():
+            numeric = pd.api.types.is_numeric_dtype(column) and column.dtype != bool
+            if (
+                numeric
+                or name in parts
+                or name in covariates.unusable
+                or name in covariates.varying
+            ):
+                continue
+            variable = covariates.own(name)
+            assert variable.key is not None
+            used = variable.values.take(np.unique(variable.key[self.records.row]))
+            if 2 * len(used) <= self.records.weight.sum() and not pd.isna(used).any():
+                names.append(name)
+        return names
+
+    def newly_marked(self) -> Array | None:
+        """Tell which records start with the marking of their animals, if the data say."""
+        covariates, records = self.covariates, self.records
+        if self.kind != "counts" and covariates.cohort is not None:
+            return covariates.cohort[records.row] == records.first
+        return None if covariates.newly_marked is None else covariates.newly_marked[records.row]
+
+    def releases(self) -> tuple[Records, Array]:
+        """Split the records by release, and flag those known to be an animal's marking."""
+        cells, parent = self.records.by_release()
+        new = self.newly_marked()
+        if new is None:
+            return cells, np.zeros(len(cells), dtype=bool)
+        return cells, new[parent] & (cells.first == self.records.first[parent])
+
+    def marked(self, group: Array | None = None, n_groups: int = 1) -> Array:
+        """Count the animals marked, by (occasion, group)."""
+        records = self.records
+        if group is None:
+            group = np.zeros(len(self.covariates.animals), dtype=np.int64)
+        new, shape = self.newly_marked(), (self.n_occasions, n_groups)
+        if new is not None:
+            return tally(shape, (records.first, group[records.row]), records.weight * new)
+        fine, _ = self.grouping(self.groups)
+        part, example = combine([group[records.row], fine[records.row]], len(records))
+        parts = (self.n_occasions, len(example))
+        net = tally(parts, (records.first, part), records.weight)
+        recaptured = tally(parts, (records.last, part), records.weight * records.lost)
+        net[:-1] = np.maximum(net - recaptured, 0)[:-1]
+        return net @ np.eye(n_groups)[group[records.row[example]]]
+
+    def marray_frame(self, cells: Array, labels: pd.DataFrame) -> pd.DataFrame:
+        """Lay out an array of (group, release, next capture), without its empty releases."""
+        released = cells.sum(axis=2)
+        shown = released > 0
+        shown[0, 0] |= not shown[:, 0].any()  # only this row names the first occasion
+        group, release = np.nonzero(shown)
+        later = tidy(np.triu(cells, 1)[group, release, 1:])
+        head = beside(
+            labels.iloc[group].reset_index(drop=True),
+            release=pd.Series(self.times).to_numpy()[release],
+            released=tidy(released[group, release]),
+        )
+        return pd.concat([head, pd.DataFrame(later, columns=self.times[1:])], axis=1)
+
+    def marray(self, by: By) -> pd.DataFrame:
+        """See `CaptureData.marray`."""
+        self.require("An m-array", "histories", "marray")
+        group, labels = self.grouping(by)
+        return self.marray_frame(self.records.marray(group[self.records.row], len(labels)), labels)
+
+    def summary(self, by: By) -> pd.DataFrame:
+        """See `CaptureData.summary`."""
+        group, labels = self.grouping(by)
+        counts = self.records.counts(group[self.records.row], len(labels))
+        marked = self.marked(group, len(labels))
+        recaptured = np.vstack([np.zeros(len(labels)), counts.caught])
+        lost = np.zeros_like(marked)
+        lost[:-1] = np.maximum((marked + recaptured)[:-1] - releases(counts), 0)
+        if self.kind == "histories":
+            final = self.records.lost & (self.records.last == self.n_occasions - 1)
+            where = (group[self.records.row],)
+            lost[-1] = tally((len(labels),), where, self.records.weight * final)
+        last_seen = np.vstack([counts.last, (marked + recaptured - lost)[-1]])
+        table = labels.loc[labels.index.repeat(self.n_occasions)].reset_index(drop=True)
+        columns = {"marked": marked, "recaptured": recaptured, "lost": lost, "last_seen": last_seen}
+        flat = {name: tidy(count.T.ravel()) for name, count in columns.items()}
+        return beside(table, time=self.times * len(labels), **flat)

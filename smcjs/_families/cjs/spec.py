@@ -1,0 +1,309 @@
+"""The CJS model on some data: what it supplies to the shared inference."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.captures import By, Captures
+from smcjs._data.columns import as_codes, as_values
+from smcjs._data.covariates import OWN, Covariates, Variable
+from smcjs._data.records import Records, releases, saturated_counts_loglike
+from smcjs._design.fixing import Fixes
+from smcjs._design.formula import Formula
+from smcjs._design.rates import RateSpec
+from smcjs._design.strata import Strata
+from smcjs._errors import DataError, listing
+from smcjs._families.cjs.binding import Binding, bind, stratify
+from smcjs._families.cjs.chunks import CJSLikelihood
+from smcjs._families.cjs.groups import Groups
+from smcjs._families.cjs.index_table import IndexTable
+from smcjs._families.cjs.likelihood import marray_rows
+from smcjs._inference.spec import Description, Spec
+from smcjs._numerics.arrays import Array, combine
+from smcjs._numerics.basis import Basis
+from smcjs._numerics.links import LINKS
+
+
+class CJSSpec(Spec[Captures, CJSLikelihood]):
+    """phi and p on capture data."""
+
+    title = "Cormack-Jolly-Seber"
+    observation = "capture history"
+
+    @property
+    def covariates(self) -> Covariates:
+        """The variables of the data."""
+        return self.data.covariates
+
+    @cached_property
+    def binding(self) -> Binding:
+        """The rates, coded on the data."""
+        return bind(list(self.rates.values()), self.covariates, self.data.records)
+
+    def build_likelihood(self, bases: Sequence[Basis] | None) -> CJSLikelihood:
+        """Code the rates on the data."""
+        return self._likelihood_of(self.binding, bases)
+
+    def _likelihood_of(
+        self, binding: Binding, bases: Sequence[Basis] | None = None
+    ) -> CJSLikelihood:
+        return CJSLikelihood(
+            binding.records,
+            binding.stratum,
+            binding.designs,
+            [rate.link for rate in self.rates.values()],
+            self.covariates.timeline.intervals,
+            bases,
+        )
+
+    def layout(self, rate: RateSpec, variables: Sequence[Variable]) -> tuple[Strata, Array]:
+        """Give strata in which these variables are constant, and mark the rate's cells in them."""
+        if self._are_bound(variables):
+            strata, dots = self.binding.strata, self.binding.unlooked[1]
+        else:
+            strata, *_, dots = stratify(self.data.records, self.covariates, variables)
+        return strata, strata.active & ~dots if dots is not None and rate.shift else strata.active
+
+    def known_alive(self, rate: RateSpec) -> tuple[Strata, Array]:
+        """Give strata, and count the animals known to be alive at the start of each free cell."""
+        binding = self.binding
+        counts = binding.records.counts(binding.stratum, len(binding.strata.row))
+        return binding.strata, (counts.survived + counts.last) * binding.designs[rate.shift].free
+
+    def observations(self) -> tuple[Array, float]:
+        """Give the frequency of each history, cell or group of counts, and the releases."""
+        return frequencies(self.data), releases(self.likelihood.totals).sum()
+
+    def by_observation(self, likelihood: CJSLikelihood, z: Array, order: int) -> Array:
+        """Give each observation's ln L (order 0) or score (order 1), times its frequency."""
+        parts = likelihood.by_record(z, order)
+        whole = np.zeros((len(self.data.records), *parts.shape[1:]))
+        np.add.at(whole, self.binding.parent, parts)
+        return _by_observation(self.data, whole)
+
+    def loglike_by_record(self, params: Array) -> Array:
+        """Give each observation's ln L, times its frequency."""
+        return self.by_observation(self.unconstrained, self.unconstrained.basis.point(params), 0)
+
+    def groups(self, by: By = None, *, cohorts: bool = False, individuals: bool = False) -> Groups:
+        """Group the animals that the model tells apart; see `Groups.of`."""
+        return Groups.of(
+            self.data, self.rates.values(), by, cohorts=cohorts, individuals=individuals
+        )
+
+    def saturated_loglike(self) -> float:
+        """Give ln L with a probability for each history, in each of the data's groups."""
+        groups = self.groups(self.data.groups, individuals=True)
+        records = self.data.records
+        group = groups.of_row[records.row]
+        if self.data.kind == "counts":
+            return saturated_counts_loglike(records.counts(group, len(groups.example)))
+        return records.saturated_loglike(group)
+
+    def clusters(self, groups: Any) -> Array:
+        """Give the cluster of each record, from a column's name or a label for each row."""
+        data = self.data
+        rows, n_rows = data.records.row, len(data.covariates.animals)
+        if isinstance(groups, str):
+            return data.grouping(groups)[0][rows]
+        labels = pd.Series(np.asarray(groups))
+        if len(labels) != n_rows or labels.iloc[rows].isna().any():
+            raise DataError(f"groups needs a label for each of the {n_rows} rows of the data.")
+        return as_codes(as_values(labels))[0][rows]
+
+    def cautions(self) -> list[str]:
+        """Add, to those of the formulas, the signs of an occasion without fieldwork."""
+        cautions, covariates = super().cautions(), self.covariates
+        occasions = () if covariates.occasions is None else covariates.occasions.columns
+        reads = (set(self.rates["phi"].names) & set(occasions)) - {
+            "time",
+            *covariates.occasion_keys,
+        }
+        if reads and (skipped := covariates.skipped_occasions()):
+            cautions.append(skipped)
+        if empty := self._without_recaptures()[1]:
+            condition = f"time == {empty[0]!r}" if len(empty) == 1 else f"time in {empty[:20]!r}"
+            cautions.append(
+                f"Nothing was recaptured at {listing(empty, 6)}, and nothing marked, yet p is "
+                "estimated there. If nobody looked, that biases every estimate: keep the occasion "
+                f'in times=, and add fix_p={{"{condition}": 0}}.'
+            )
+        return cautions
+
+    def expected_under(self, other: Self, params: Array) -> tuple[CJSLikelihood, float]:
+        """Give the likelihood of the m-array that another model expects, and that one's ln L."""
+        covariates, k = self.covariates, self.data.n_occasions
+        rates, theirs = list(self.rates.values()), list(other.rates.values())
+        cells, _ = self.data.records.by_release()
+        whole = np.flatnonzero(cells.horizon == k - 1)  # lost animals may lack later covariates
+        cells = cells.take(whole) if len(whole) else replace(cells, horizon=cells.first * 0 + k - 1)
+        mine = [variable for own in self.binding.variables for variable in own.values()]
+        cells = cells.take(
+            bind(theirs, covariates, cells, mine).spanning(2000 + 20 * len(self.names))
+        )
+        binding = bind(theirs, covariates, cells)
+        phi, p = other.interval_rates(params, binding)
+        chance = marray_rows(phi[:, binding.stratum], p[:, binding.stratum], cells.first)
+        release, again = np.nonzero(chance > 1e-300)
+        weight = chance[release, again] * 1e4 / len(cells)
+        expected = Records.of_cells(k, cells.first[release], again, weight, cells.row[release])
+        likelihood = self._likelihood_of(bind(rates, covariates, expected))
+        return likelihood, float(weight @ np.log(chance[release, again]))
+
+    def release_rates(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
+        """Give the stratum of each of some releases, and `interval_rates` for those strata."""
+        try:
+            binding = bind(list(self.rates.values()), self.covariates, records)
+        except DataError as error:
+            raise DataError(
+                "Expected and simulated data also follow the animals that were lost on capture, "
+                f"so they need what the fit did not: {error}"
+            ) from None
+        return binding.stratum, *self.interval_rates(params, binding)
+
+    def interval_rates(self, params: Array, binding: Binding) -> tuple[Array, Array]:
+        """Give phi over each whole interval, and p, by (interval, stratum)."""
+        intervals = self.covariates.timeline.intervals
+        lengths = None if np.all(intervals == 1) else intervals[:, None]
+        (phi, p), designs = self.rates.values(), binding.designs
+        return (
+            phi.probabilities(designs[0], params[self.parts["phi"]], lengths),
+            p.probabilities(designs[1], params[self.parts["p"]]),
+        )
+
+    def animals(self) -> Array:
+        """Give the animals in each record."""
+        self.data.require("A sandwich covariance", "histories", "marray")
+        return self.data.records.weight
+
+    def fingerprint(self) -> Array:
+        """Give the counts by interval, over all animals."""
+        return np.ravel(self.likelihood.totals)
+
+    def describe(self) -> Description:
+        """Give the summary's lines and notes on the data."""
+        data = self.data
+        counts = [
+            ("No. Animals:", f"{'>= ' * data.hides_animals}{data.n_animals:.10g}"),
+            ("No. Occasions:", str(data.n_occasions)),
+            ("No. Releases:", f"{self.observations()[1]:.10g}"),
+            ("No. Recaptures:", f"{self.likelihood.n_observed:.10g}"),
+        ]
+        return Description(counts, self._notes())
+
+    def check(self) -> None:
+        """Refuse data that hold nothing to estimate, and a model that they rule out."""
+        if not self.data.records.released.any():
+            raise DataError(
+                "No animal was released before the last occasion, so there are no recaptures. "
+                "Check that the histories are complete."
+            )
+        if not self.likelihood.n_observed and all(r.formula.columns for r in self.rates.values()):
+            raise DataError(
+                "No animal was ever recaptured, so survival and recapture cannot be estimated. "
+                "Check that each animal has one history, with all its captures."
+            )
+        self._check_fixed_values()
+        self._check_reach()
+
+    def saved_data(self) -> dict[str, Any]:
+        """Give the data as plain values."""
+        return self.data.saved()
+
+    @classmethod
+    def restored_data(cls, saved: Mapping[str, Any]) -> Captures:
+        """Take back what `saved_data` gave."""
+        return Captures.restored(saved)
+
+    @classmethod
+    def restored_rate(cls, saved: Mapping[str, Any]) -> RateSpec:
+        """Take back a saved rate, which may hold an index table."""
+        return RateSpec.restored(saved, IndexTable if "table" in saved["formula"] else Formula)
+
+    def _are_bound(self, variables: Sequence[Variable]) -> bool:
+        """Tell whether the strata of the likelihood are at hand, and serve these variables."""
+        if "binding" not in vars(self):
+            return False
+        bound = {id(variable) for own in self.binding.variables for variable in own.values()}
+        return all(id(variable) in bound for variable in variables)
+
+    def _without_recaptures(self) -> tuple[list[Any], list[Any]]:
+        """Find the occasions with a free p and no recapture: with markings, and without."""
+        looked = self.binding.designs[1].free.any(axis=1)
+        empty = 1 + np.flatnonzero(looked & (self.likelihood.totals.caught[:, 0] == 0))
+        if not len(empty):
+            return [], []
+        times, marked = self.data.times, self.data.marked()[:, 0] > 0
+        return [times[t] for t in empty if marked[t]], [times[t] for t in empty if not marked[t]]
+
+    def _notes(self) -> list[str]:
+        data, notes = self.data, []
+        if set(self.covariates.timeline.intervals) != {1}:
+            notes.append("phi is survival per unit of time; an interval of length d has phi ** d.")
+        used = [v for own in self.binding.variables for v in own.items() if v[1].individual]
+        if extra := [name for name, _ in used if name.removeprefix(OWN) not in data.groups]:
+            notes.append(
+                f"The deviance is from a saturated model that is split by {extra[0]} too. To "
+                "compare models, use the log-likelihood or AIC."
+            )
+        if empty := self._without_recaptures()[0]:
+            notes.append(
+                f"Nothing was recaptured at {listing(empty, 6)}. If nobody looked then, fix p at 0."
+            )
+        return notes
+
+    def _check_fixed_values(self) -> None:
+        if (found := self.likelihood.impossible()) is None:
+            return
+        kind, t, record = found
+        covariates = self.covariates
+        start, end = covariates.timeline.labels[t : t + 2]
+        cause = [
+            f"phi is fixed at 0 from {start} to {end}, but an animal survived that interval",
+            f"p is fixed at 0 at {end}, but an animal was recaptured then",
+            f"p is fixed at 1 at {end}, but an animal that was seen later was missed then",
+            f"phi and p are fixed at 1 after {start}, but an animal was never seen again",
+        ][kind]
+        raise DataError(
+            f"The fixed values make the data impossible: {cause} "
+            f"({covariates.place(self.binding.records.row[record])}). Change fix_phi or fix_p."
+        )
+
+    def _check_reach(self) -> None:
+        """Refuse a link that cannot resolve survival as small as short intervals imply."""
+        scale = self.likelihood.scales[0]
+        if scale.link.logarithm is not None or scale.interval > 0.5 or not self.likelihood.size:
+            return
+        constant = self.with_rates(
+            [
+                RateSpec(
+                    name, Formula("1", {}, ()), LINKS["logit"], Fixes(None, "", ()), rate.shift
+                )
+                for name, rate in self.rates.items()
+            ]
+        )
+        if (rough := constant.likelihood.basis.params(constant.maximise().z)[0]) < np.log(1e-6):
+            raise DataError(
+                f"Survival per unit of time is about 1e{rough / np.log(10):.0f}, which the "
+                f"{scale.link.name} link cannot reach. Give intervals in a smaller unit, or use "
+                "the logit link."
+            )
+
+
+def frequencies(data: Captures) -> Array:
+    """Give the frequency of each observation."""
+    return _by_observation(data, data.records.weight)
+
+
+def _by_observation(data: Captures, values: Array) -> Array:
+    """Sum the records of counts by group, since how they were allocated is arbitrary."""
+    if data.kind != "counts":
+        return values
+    group, example = combine([data.records.row], len(values))
+    return np.eye(len(example))[group].T @ values

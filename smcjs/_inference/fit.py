@@ -1,0 +1,302 @@
+"""A model at its maximum: the plain object behind results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from smcjs._design.rates import RateSpec, Rows
+from smcjs._errors import check_choice, check_fraction, listing
+from smcjs._inference.spec import AnySpec, Description
+from smcjs._inference.summary import Block
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import CONFOUNDED, FIXED, OK, UNREPLICATED, Geometry, has_part
+from smcjs._numerics.likelihood import Scale
+from smcjs._numerics.links import LINKS
+from smcjs._numerics.optimise import Optimum
+from smcjs._numerics.profile import Profile
+from smcjs._numerics.sandwich import Sandwich, by_animal, by_cluster
+from smcjs._numerics.search import is_small
+
+T = TypeVar("T")
+Problem = tuple[type[Warning], str]
+_SAVED = (
+    *("z", "llf", "converged", "iterations", "peaks", "method", "nobs", "n_estimable"),
+    *("cov_type", "cov_options", "c_hat", "c_hat_df", "asked_t", "remembered"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The optimum, the shape of the likelihood there, and how errors are to be measured.
+
+    A contrast is a row over the coefficients, followed by any random effects.
+    """
+
+    spec: AnySpec
+    z: Array
+    llf: float
+    converged: bool
+    iterations: int
+    peaks: tuple[float, ...]  # the ln L that each start reached
+    method: str
+    geometry: Geometry
+    scales: dict[str, Scale]
+    nobs: float
+    n_estimable: int
+    cov_type: str = "nonrobust"
+    cov_options: dict[str, Any] = field(default_factory=dict)
+    robust: Sandwich | None = None
+    c_hat: float = 1.0
+    c_hat_df: float | None = None
+    asked_t: bool = False
+    remembered: dict[Hashable, Any] = field(default_factory=dict)  # see `recall`
+
+    @classmethod
+    def at(cls, spec: AnySpec, optimum: Optimum, method: str = "newton", **more: Any) -> Self:
+        """Examine an optimum."""
+        likelihood, nobs = spec.likelihood, spec.observations()[1]
+        return cls(
+            spec=spec,
+            z=optimum.z,
+            llf=float(optimum.at.value),
+            converged=bool(optimum.converged),
+            iterations=optimum.iterations,
+            peaks=optimum.peaks,
+            method=method,
+            geometry=Geometry.at(likelihood, optimum, spec.structure),
+            scales=dict(zip(spec.rates, likelihood.scales, strict=True)),
+            nobs=int(nobs) if float(nobs).is_integer() else float(nobs),
+            n_estimable=spec.structure.rank,
+            **more,
+        )
+
+    @classmethod
+    def of(cls, spec: AnySpec) -> Self:
+        """Fit with the defaults and without warnings, as one of many fits."""
+        return cls.at(spec, spec.maximise())
+
+    def with_errors(
+        self, cov_type: str, options: Mapping[str, Any] | None, use_t: bool | None
+    ) -> Self:
+        """Choose how errors are measured."""
+        check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster"))
+        if cov_type == "nonrobust" and options:
+            raise ValueError('cov_kwds needs cov_type="cluster".')
+        options = dict(options or {})
+        robust = None if cov_type == "nonrobust" else self.sandwich(cov_type, options)
+        return replace(
+            self, cov_type=cov_type, cov_options=options, robust=robust, asked_t=bool(use_t)
+        )
+
+    def sandwich(self, cov_type: str, options: Mapping[str, Any]) -> Sandwich:
+        """Give a sandwich covariance, over animals or over clusters."""
+        weight = self.spec.animals()
+        scores = self.spec.by_observation(self.spec.likelihood, self.z, 1) @ self.geometry.root
+        known = ("groups", "use_correction") if cov_type == "cluster" else ()
+        if unknown := set(options) - set(known):
+            raise ValueError(f"cov_kwds has unknown keys for {cov_type}: {listing(unknown)}.")
+        if cov_type != "cluster":
+            return by_animal(scores, weight)
+        if "groups" not in options:
+            raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
+        n_params = self.n_estimable if options.get("use_correction", True) else None
+        return by_cluster(scores, weight, self.spec.clusters(options["groups"]), n_params)
+
+    def refitted(self, start_params: Array) -> Self | None:
+        """Fit again from another start, with the same options; None if that is no better."""
+        if not self.spec.likelihood.allows(z := self.geometry.basis.point(start_params)):
+            return None
+        again = self.at(self.spec, self.spec.maximise(z))
+        if not again.converged or again.llf < self.llf + 1e-6:
+            return None
+        peaks = (self.peaks or (self.llf,)) + (again.peaks or (again.llf,))
+        again = again.with_errors(self.cov_type, self.cov_options, self.asked_t)
+        return replace(again, c_hat=self.c_hat, c_hat_df=self.c_hat_df, peaks=peaks)
+
+    @cached_property
+    def params(self) -> Array:
+        """The coefficients."""
+        return self.geometry.basis.params(self.z)
+
+    @property
+    def effects(self) -> Array:
+        """The coefficients, followed by any random effects."""
+        return self.params
+
+    @cached_property
+    def status(self) -> Array:
+        """The status of each coefficient."""
+        return self.status_of(np.eye(len(self.params)))
+
+    @property
+    def confounded(self) -> Array:
+        """Mark the confounded coefficients, but for those of cells that do not exist."""
+        return (self.status == CONFOUNDED) & ~self.geometry.basis.empty
+
+    def status_of(self, contrasts: Array, *, linear: bool = True) -> Array:
+        """Give the status of each contrast; see `Geometry.status`."""
+        status = self.geometry.status(contrasts, linear=linear)
+        if self.robust is None:
+            return status
+        own = contrasts @ self.geometry.basis.outward @ self.geometry.root
+        return np.where(
+            (status == OK) & has_part(own, own @ self.robust.blind), UNREPLICATED, status
+        )
+
+    @cached_property
+    def root(self) -> Array:
+        """A root of the covariance of z, before c-hat."""
+        return self.geometry.root if self.robust is None else self.geometry.root @ self.robust.root
+
+    def spread(self, contrasts: Array) -> Array:
+        """Give S such that S S' is the covariance of the contrasts that are estimable."""
+        return (contrasts @ self.geometry.basis.outward) @ self.root * np.sqrt(self.c_hat)
+
+    def errors(self, contrasts: Array, status: Array) -> Array:
+        """Give standard errors: 0 for what is fixed, and NaN where there is none."""
+        se = np.linalg.norm(self.spread(contrasts), axis=1)
+        return np.select([status == OK, status == FIXED], [se, 0.0], np.nan)
+
+    def covariance(self, left: Array, right: Array) -> Array:
+        """Give the covariance of two sets of contrasts; NaN where there is none."""
+        cov = self.spread(left) @ self.spread(right).T
+        cov[~np.isin(self.status_of(left), (OK, FIXED))] = np.nan
+        cov[:, ~np.isin(self.status_of(right), (OK, FIXED))] = np.nan
+        return cov
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use t and F."""
+        return self.asked_t or self.c_hat_df is not None
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F."""
+        return self.nobs - self.n_estimable if self.c_hat_df is None else self.c_hat_df
+
+    @property
+    def reference(self) -> Any:
+        """The distribution of an estimate over its error, from scipy.stats."""
+        return stats.t(self.df_inference) if self.use_t else stats.norm
+
+    def quantile(self, alpha: float) -> float:
+        """Give the half-width of an interval, in standard errors."""
+        check_fraction("alpha", alpha)
+        return float(self.reference.isf(alpha / 2))
+
+    def criterion(self, name: str) -> float:
+        """Give "aic", "aicc", "qaic", "qaicc" or "bic"."""
+        k, n = self.n_estimable, self.nobs
+        if name == "bic":
+            return float(-2 * self.llf + k * np.log(n))
+        value = -2 * self.llf / (self.c_hat if name.startswith("q") else 1) + 2 * k
+        if not name.endswith("cc"):
+            return value
+        return value + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf
+
+    def profile(self, contrast: Array) -> Profile:
+        """Give the profile likelihood of a contrast, less the part that constraints fix."""
+        if self.robust is not None:
+            raise ValueError("A profile ignores sandwich errors. Fit without cov_type to use one.")
+        if not self.converged:
+            raise ValueError("A profile needs the maximum, and the fit did not converge.")
+        geometry, likelihood = self.geometry, self.spec.likelihood
+        internal = contrast @ geometry.basis.outward
+        ordinary = geometry.status(contrast[None])[0] == OK
+        se = float(np.linalg.norm(internal @ geometry.root)) if ordinary else np.inf
+        awkward = bool(geometry.boundary.size or geometry.flat.size)
+        doubtful = is_small(likelihood) and (awkward or bool(self.peaks[1:]))
+        return Profile(likelihood, self.z, internal, se, awkward, doubtful)
+
+    def predictor(self, which: str) -> RateSpec:
+        """Give a rate with any random effects, as predictions use it."""
+        return self.spec.conditional.rates[which]
+
+    def rows(self, which: str, frame: pd.DataFrame) -> Iterator[Rows]:
+        """Yield, piece by piece, the contrasts that give a rate's linear predictor."""
+        columns = self.spec.effect_order[self.spec.conditional.parts[which]]
+        for own in self.predictor(which).rows(frame):
+            matrix = np.zeros((len(own.matrix), len(self.effects)))
+            matrix[:, columns] = own.matrix
+            yield own._replace(matrix=matrix)
+
+    def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute a plain value once. It then outlives `remove_data`, and is saved."""
+        if key not in self.remembered:
+            self.remembered[key] = compute()
+        return self.remembered[key]
+
+    def cells(self, which: str, listed: tuple[str, ...] = ()) -> pd.DataFrame:
+        """List the distinct values of a rate's variables; see `Spec.cells`."""
+        return self.recall(("cells", which, *listed), lambda: self.spec.cells(which, listed))
+
+    @property
+    def deviance(self) -> float:
+        """Twice the drop in ln L from the saturated model."""
+        return self.recall(
+            "deviance", lambda: max(2 * (self.spec.saturated_loglike() - self.llf), 0.0)
+        )
+
+    @property
+    def fingerprint(self) -> Array:
+        """See `Spec.fingerprint`."""
+        return self.recall("fingerprint", self.spec.fingerprint)
+
+    @property
+    def cautions(self) -> list[str]:
+        """See `Spec.cautions`."""
+        return self.recall("cautions", self.spec.cautions)
+
+    @property
+    def description(self) -> Description:
+        """See `Spec.describe`."""
+        plain: tuple[Any, ...] = self.recall("description", lambda: tuple(self.spec.describe()))
+        return Description(*plain)
+
+    def figures(self) -> list[tuple[str, str]]:
+        """Give the summary's lines on the fit."""
+        figures = {"Log-Likelihood:": self.llf, "Deviance:": self.deviance}
+        if self.c_hat == 1:
+            names = {"AIC:": "aic", "AICc:": "aicc", "BIC:": "bic"}
+        else:
+            figures["c-hat:"], names = self.c_hat, {"QAIC:": "qaic", "QAICc:": "qaicc"}
+        figures |= {label: self.criterion(name) for label, name in names.items()}
+        return [(label, f"{value:.3f}") for label, value in figures.items()]
+
+    def further_problems(self) -> list[Problem]:
+        """Give the warnings that only this family has."""
+        return []
+
+    def further_blocks(self, alpha: float) -> list[Block]:
+        """Give the summary's tables that only this family has."""
+        return []
+
+    def saved(self) -> dict[str, Any]:
+        """Give it, without its model, as plain values."""
+        return {
+            **{name: getattr(self, name) for name in _SAVED},
+            "geometry": self.geometry.saved(),
+            "scales": {
+                n: (s.link.name, s.start, s.generic, s.interval) for n, s in self.scales.items()
+            },
+            "robust": self.robust and self.robust._asdict(),
+        }
+
+    @classmethod
+    def restored(cls, spec: AnySpec, saved: Mapping[str, Any]) -> Self:
+        """Take back what `saved` gave."""
+        scales = {n: Scale(LINKS[link], *rest) for n, (link, *rest) in saved["scales"].items()}
+        robust = saved["robust"] and Sandwich(**saved["robust"])
+        parts = {
+            "geometry": Geometry.restored(saved["geometry"]),
+            "scales": scales,
+            "robust": robust,
+        }
+        return cls(spec=spec, **{**saved, **parts})

@@ -1,0 +1,113 @@
+"""A fit's rates on the scale of probabilities: for which cells, and with which limits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smcjs._design.classes import Classes, classify
+from smcjs._design.rates import Rows
+from smcjs._errors import check_choice
+from smcjs._inference.fit import Fit
+from smcjs._inference.prediction import Estimates, estimate_table, estimates
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import CONFOUNDED, FIXED
+from smcjs._parallel import one_thread
+
+
+def as_frame(exog: Any) -> pd.DataFrame:
+    """Take new data as a frame, a mapping of columns, or one row."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_dict()
+    if isinstance(exog, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in exog.values())
+        exog = pd.DataFrame(dict(exog), index=[0] if scalars else None)
+    if not isinstance(exog, pd.DataFrame):
+        raise TypeError(f"New data must be a DataFrame or a dict; got {type(exog).__name__}.")
+    if not len(exog):
+        raise ValueError("The new data have no rows.")
+    return exog
+
+
+def cells_of(fit: Fit, which: str, exog: Any) -> pd.DataFrame:
+    """Give the user's new data, or else the cells of the fitted data."""
+    return fit.cells(which) if exog is None else as_frame(exog)
+
+
+def classes_of(fit: Fit, which: str, exog: Any) -> tuple[Classes, pd.DataFrame]:
+    """Give a rate's classes, and the cells among which they were found."""
+    rate, frame = fit.predictor(which), cells_of(fit, which, exog)
+    if exog is None and set(frame.attrs.get("held", ())) & set(rate.classed):
+        frame = fit.cells(which, tuple(rate.classed))
+    return classify(frame, [rate], [frame]), frame
+
+
+def labelled_cells(
+    fit: Fit, which: str, exog: Any, by_class: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give the labels of a table's rows, and the cells that they stand for."""
+    if not by_class:
+        return (cells_of(fit, which, exog),) * 2
+    classes, frame = classes_of(fit, which, exog)
+    classes = classes.merged()
+    return classes.labels, frame.iloc[classes.example]
+
+
+def estimates_of(fit: Fit, which: str, frame: pd.DataFrame) -> Estimates:
+    """Estimate a rate in some cells."""
+    pieces = []
+    for rows, offset, fixed in fit.rows(which, frame):
+        eta, se = rows @ fit.effects + offset, np.linalg.norm(fit.spread(rows), axis=1)
+        pieces.append((eta, se, fit.status_of(rows), fit.geometry.runs_away(rows), fixed))
+    return estimates(fit.scales[which], *map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def profile_limits(
+    fit: Fit, rows: Array, offset: Array, status: Array, quantile: float, ends: Array
+) -> Array:
+    """Give the limits of rows @ params + offset, which lies between `ends`."""
+    limits, cut = np.full((len(rows), 2), np.nan), quantile**2 * fit.c_hat
+    origin = fit.geometry.basis.origin
+    known_part = offset + rows[:, : len(origin)] @ origin
+    found: dict[bytes, list[float]] = {}
+    with one_thread():
+        for i in np.flatnonzero((status != CONFOUNDED) & (status != FIXED)):
+            low, high = ends[i] - known_part[i]
+            if (key := np.append(rows[i], [low, high]).tobytes()) not in found:
+                profile = fit.profile(rows[i])
+                found[key] = [profile.limit(cut, -1, low), profile.limit(cut, 1, high)]
+            limits[i] = found[key] + known_part[i]
+    return limits
+
+
+def probability_table(
+    fit: Fit, which: str, exog: Any, alpha: float, interval: str = "wald", by_class: bool = False
+) -> pd.DataFrame:
+    """See `RateResults.probabilities`."""
+    check_choice("interval", interval, ("wald", "profile", "lognormal"))
+    quantile = fit.quantile(alpha)
+    labels, frame = labelled_cells(fit, which, exog, by_class)
+    found = estimates_of(fit, which, frame)
+    if interval == "profile":
+        rows = Rows.joined(fit.rows(which, frame))
+        ends = np.column_stack(found.scale.link.branch(found.eta))
+        low, high = profile_limits(fit, rows.matrix, rows.offset, found.status, quantile, ends).T
+        limits = found.limits(np.nan_to_num(low), np.nan_to_num(high), ~np.isnan(low))
+    else:
+        limits = found.wald(quantile) if interval == "wald" else found.lognormal(quantile)
+    return estimate_table(labels, found.value, found.se, limits, found.status)
+
+
+def probability_covariance(fit: Fit, which: list[str]) -> pd.DataFrame:
+    """See `RateResults.cov_probabilities`."""
+    spreads, labels = [], []
+    for name in which:
+        frame = fit.cells(name)
+        found, rows = estimates_of(fit, name, frame), Rows.joined(fit.rows(name, frame)).matrix
+        slope = np.where(np.isnan(found.se), np.nan, found.scale.link.slope(found.eta))
+        spreads.append(fit.spread(rows) * slope[:, None])
+        texts = [", ".join(f"{c}={frame[c].iloc[i]}" for c in frame) for i in range(len(frame))]
+        labels += [f"{name}[{text}]" if text else name for text in texts]
+    spread = np.concatenate(spreads)
+    return pd.DataFrame(spread @ spread.T, labels, labels)

@@ -1,0 +1,119 @@
+"""Refitting a model to many new data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from smcjs._borrowed.statsmodels import ConvergenceWarning
+from smcjs._errors import DataError, check_fraction, warn
+from smcjs._inference.coefficients import fit_of
+from smcjs._inference.fit import Fit
+from smcjs._inference.prediction import estimate_table
+from smcjs._inference.probabilities import estimates_of, labelled_cells
+from smcjs._inference.results import RateResults
+from smcjs._inference.spec import AnySpec
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, FIXED, OK
+from smcjs._parallel import Seed, run, streams
+from smcjs._saving import Saved, State
+
+T = TypeVar("T")
+Draw = Callable[[Any, np.random.Generator], Any]  # data -> resampled data, or None if unusable
+
+
+def bootstrap(
+    results: RateResults, draw: Draw, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
+) -> Bootstrap:
+    """Refit the model to data that `draw` makes from its own."""
+    spec = fit_of(results).spec
+    task = partial(_replicate, spec, draw)
+    found = keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Bootstrap"))
+    return Bootstrap(results, found)
+
+
+def _replicate(spec: AnySpec, draw: Draw, rng: np.random.Generator) -> Fit | None:
+    if (data := draw(spec.data, rng)) is None:
+        return None
+    fit = Fit.of(spec.with_data(data))
+    return replace(fit, spec=spec.detached()) if fit.converged else None
+
+
+class Bootstrap(Saved):
+    """Estimates from resampled animals, as `CJSResults.bootstrap` returns them.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row of coefficients for each replicate; NaN where one was confounded.
+    """
+
+    def __init__(self, results: RateResults, replicates: Sequence[Fit]) -> None:
+        self._results, self._replicates = results, replicates
+        draws = [np.where(r.status == CONFOUNDED, np.nan, r.params) for r in replicates]
+        self.params = pd.DataFrame(draws, columns=results.params.index)
+
+    def _state(self) -> State:
+        return {"results": self._results, "replicates": [fit.saved() for fit in self._replicates]}
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        spec = fit_of(state["results"]).spec
+        Bootstrap.__init__(
+            self, state["results"], [Fit.restored(spec, s) for s in state["replicates"]]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {self._results.model!r}, {len(self.params)} replicates>"
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard deviations; NaN for a coefficient that was ever confounded or on a boundary."""
+        ordinary = np.isin([r.status for r in self._replicates], (OK, FIXED)).all(axis=0)
+        return self.params.std().where(ordinary)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give percentile limits for the coefficients, in columns 0 and 1."""
+        draws = self.params.to_numpy()
+        infinite = np.array([r.status == BOUNDARY for r in self._replicates]) & (np.abs(draws) > 5)
+        limits = _percentiles(np.where(infinite, np.copysign(np.inf, draws), draws), alpha)
+        return pd.DataFrame(np.column_stack(limits), self.params.columns)
+
+    def probabilities(
+        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05, by_class: bool = False
+    ) -> pd.DataFrame:
+        """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
+        fit = fit_of(self._results)
+        labels, frame = labelled_cells(fit, fit.spec.rate(which).name, exog, by_class)
+        found = estimates_of(fit, which, frame)
+        draws = np.array([estimates_of(r, which, frame).value for r in self._replicates])
+        # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
+        draws[:, np.isnan(found.se)] = np.nan
+        limits = _percentiles(draws, alpha)
+        se = np.where(np.isnan(limits[0]), np.nan, pd.DataFrame(draws).std())
+        return estimate_table(labels, found.value, se, limits, found.status)
+
+
+def keep_converged(found: list[T | None]) -> list[T]:
+    """Drop the replicates that failed, and say so."""
+    kept = [replicate for replicate in found if replicate is not None]
+    if len(kept) < 2:
+        raise DataError("The bootstrap replicates could not be fitted. Simplify the model.")
+    if len(kept) < len(found):
+        message = f"{len(found) - len(kept)} of {len(found)} replicates could not be fitted"
+        warn(f"{message} and are left out.", ConvergenceWarning)
+    return kept
+
+
+def _percentiles(draws: Array, alpha: float) -> tuple[Array, Array]:
+    """Give limits, or NaN where more draws are missing than a tail holds."""
+    check_fraction("alpha", alpha)
+    usable = np.isnan(draws).mean(axis=0) <= alpha / 2
+    filled = np.where(usable, draws, 0)
+    lower = np.nanquantile(filled, alpha / 2, axis=0, method="lower")
+    upper = np.nanquantile(filled, 1 - alpha / 2, axis=0, method="higher")
+    return np.where(usable, lower, np.nan), np.where(usable, upper, np.nan)

@@ -1,0 +1,298 @@
+"""What a family of models must supply: the abstract methods of `Spec`, and no more."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.covariates import Covariates, Variable
+from smcjs._design.cells import distinct_cells, joint_cells
+from smcjs._design.rates import RateSpec
+from smcjs._design.strata import Strata
+from smcjs._errors import check_choice
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.basis import Basis
+from smcjs._numerics.geometry import Structure
+from smcjs._numerics.likelihood import Likelihood
+from smcjs._numerics.optimise import MAXITER, Callback, Optimum
+from smcjs._numerics.search import best_optimum
+
+DataT = TypeVar("DataT")
+LikelihoodT = TypeVar("LikelihoodT", bound=Likelihood)
+
+
+class Description(NamedTuple):
+    """What a summary says of the data."""
+
+    counts: list[tuple[str, str]]
+    notes: list[str]
+
+
+class Spec(ABC, Generic[DataT, LikelihoodT]):
+    """Some rates, each with its formula, on some data: the plain object behind a model.
+
+    A rate learns its columns when it is first coded, so build the likelihood before reading them.
+    Cached properties are rebuilt from the data, so copies and pickles leave them out.
+    """
+
+    title: ClassVar[str]
+    observation: ClassVar[str]  # what an element of `loglikeobs` is
+
+    def __init__(self, data: DataT | None, rates: Sequence[RateSpec]) -> None:
+        self._data, self.rates = data, {rate.name: rate for rate in rates}
+        self.constraint: tuple[Array, Array] | None = None  # rows @ params = values
+        self.bases: Sequence[Basis] | None = None  # kept, so that a point z keeps its meaning
+
+    # What every family supplies.
+
+    @property
+    @abstractmethod
+    def covariates(self) -> Covariates:
+        """The variables of the data."""
+
+    @abstractmethod
+    def build_likelihood(self, bases: Sequence[Basis] | None) -> LikelihoodT:
+        """Code the rates on the data."""
+
+    @abstractmethod
+    def layout(self, rate: RateSpec, variables: Sequence[Variable]) -> tuple[Strata, Array]:
+        """Give strata in which these variables are constant, and mark the rate's cells in them."""
+
+    @abstractmethod
+    def known_alive(self, rate: RateSpec) -> tuple[Strata, Array]:
+        """Give strata, and count the animals known to be alive at the start of each free cell."""
+
+    @abstractmethod
+    def observations(self) -> tuple[Array, float]:
+        """Give the frequency of each observation, and the effective sample size."""
+
+    @abstractmethod
+    def by_observation(self, likelihood: LikelihoodT, z: Array, order: int) -> Array:
+        """Give each observation's ln L (order 0) or score (order 1), times its frequency."""
+
+    @abstractmethod
+    def saturated_loglike(self) -> float:
+        """Give the ln L from which the deviance is measured."""
+
+    @abstractmethod
+    def fingerprint(self) -> Array:
+        """Give counts that agree between all models whose likelihoods can be compared."""
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """Give the summary's lines and notes on the data."""
+
+    @abstractmethod
+    def expected_under(self, other: Self, params: Array) -> tuple[LikelihoodT, float]:
+        """Give the likelihood of the data that another model expects, and that one's ln L there."""
+
+    @abstractmethod
+    def saved_data(self) -> dict[str, Any]:
+        """Give the data as plain values."""
+
+    @classmethod
+    @abstractmethod
+    def restored_data(cls, saved: Mapping[str, Any]) -> DataT:
+        """Take back what `saved_data` gave."""
+
+    # What a family may change.
+
+    def check(self) -> None:
+        """Build the likelihood, and refuse a model that the data rule out."""
+        _ = self.likelihood
+
+    def cautions(self) -> list[str]:
+        """Say where the model may not be the one that was meant."""
+        return [text for rate in self.rates.values() for text in rate.cautions]
+
+    def maximise(
+        self,
+        z: Array | None = None,
+        maxiter: int | None = None,
+        callback: Callback = None,
+        n_starts: int | None = None,
+    ) -> Optimum:
+        """Find the maximum by the family's default method."""
+        limit = MAXITER if maxiter is None else maxiter
+        return best_optimum(self.likelihood, z, limit, callback, n_starts)
+
+    def animals(self) -> Array:
+        """Give the independent animals in each observation, for a sandwich covariance."""
+        return self.observations()[0]
+
+    def clusters(self, groups: Any) -> Array:
+        """Give the cluster of each observation."""
+        raise ValueError(f"The {self.title} has no cluster-robust errors.")
+
+    @classmethod
+    def restored_rate(cls, saved: Mapping[str, Any]) -> RateSpec:
+        """Take back a saved rate."""
+        return RateSpec.restored(saved)
+
+    # What a family with random effects changes.
+
+    @property
+    def fixed_part(self) -> Spec[Any, Any]:
+        """The model without its random effects."""
+        return self
+
+    @property
+    def conditional(self) -> Spec[Any, Any]:
+        """The model in which the random effects are coefficients, as predictions use it."""
+        return self
+
+    @property
+    def effect_order(self) -> Array:
+        """For each coefficient of `conditional`: its place, with the random effects put last."""
+        return np.arange(len(self.names))
+
+    @property
+    def random_terms(self) -> dict[tuple[str, frozenset[str]], str | None]:
+        """For each (rate, grouping variables): the variable with a variance for each level."""
+        return {}
+
+    # What follows from those.
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the data are still there."""
+        return self._data is not None
+
+    @property
+    def data(self) -> DataT:
+        """The data, in the family's own form."""
+        if self._data is None:
+            raise ValueError("This needs the data, which remove_data() took away. Fit again.")
+        return self._data
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coefficients."""
+        return [
+            f"{n}.{column}" for n, rate in self.rates.items() for column in rate.formula.columns
+        ]
+
+    @property
+    def parts(self) -> dict[str, slice]:
+        """The coefficients of each rate."""
+        ends = np.cumsum([0, *(len(rate.formula.columns) for rate in self.rates.values())]).tolist()
+        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.rates)}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The formula of each rate."""
+        return {name: rate.formula.text for name, rate in self.conditional.rates.items()}
+
+    def __repr__(self) -> str:
+        formulas = ", ".join(f"{name}={text!r}" for name, text in self.formulas.items())
+        constrained = ", constrained" * (self.constraint is not None)
+        return f"{type(self).__name__.removesuffix('Spec')}({formulas}{constrained})"
+
+    def rate(self, which: str | None) -> RateSpec:
+        """Find a rate by the name that the user gave; the first is the default."""
+        which = next(iter(self.rates)) if which is None else which
+        check_choice("which", which, self.rates)
+        return self.rates[which]
+
+    @cached_property
+    def unconstrained(self) -> LikelihoodT:
+        """The likelihood of any coefficients."""
+        likelihood = self.build_likelihood(self.bases)
+        self.bases = likelihood.bases
+        return likelihood
+
+    @cached_property
+    def likelihood(self) -> LikelihoodT:
+        """The likelihood that a fit maximises."""
+        return self.constrain(self.unconstrained)
+
+    def constrain(self, likelihood: LikelihoodT) -> LikelihoodT:
+        """Impose the model's constraint, if it has one."""
+        return likelihood if self.constraint is None else likelihood.constrained(*self.constraint)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What data of this design could determine."""
+        return Structure.of(self.likelihood.unit_information(self.likelihood.generic()))
+
+    def loglike(self, params: Array) -> float:
+        """Give ln L."""
+        return self.unconstrained.evaluate(self.unconstrained.basis.point(params), 0).value
+
+    def cells(self, which: str, listed: Collection[str] = ()) -> pd.DataFrame:
+        """List the distinct values of a rate's variables; continuous ones only if `listed`."""
+        rate = self.conditional.rates[which]
+        variables = rate.variables(self.covariates)
+        held = [name for name in rate.continuous(variables) if name not in listed]
+        strata, cells = self.layout(rate, list(variables.values()))
+        return distinct_cells(variables, held, strata, cells, rate.shift)
+
+    def joint_cells(
+        self, rates: Sequence[RateSpec], listed: Collection[str] = (), most: int = 0
+    ) -> list[pd.DataFrame]:
+        """List the cells that any version of one rate tells apart; see `cells.joint_cells`."""
+        each = [rate.variables(self.covariates) for rate in rates]
+        strata, cells = self.layout(rates[0], [v for own in each for v in own.values()])
+        return joint_cells(rates, each, strata, cells, listed, most)
+
+    def with_rates(self, rates: Collection[RateSpec]) -> Self:
+        """Give a model of the same data with other rates, and no constraint."""
+        return type(self)(self.data, list(rates))
+
+    def with_data(self, data: DataT | None) -> Self:
+        """Give the same model, with the same columns, for other data or for none."""
+        other = copy.copy(self)
+        other._data, other.bases = data, None  # noqa: SLF001
+        return other
+
+    def detached(self) -> Self:
+        """Give the model without its data; `attached` puts the same data back."""
+        other = self.with_data(None)
+        other.bases = self.bases
+        return other
+
+    def attached(self, data: DataT) -> Self:
+        """Undo `detached`."""
+        other = self.with_data(data)
+        other.bases = self.bases
+        return other
+
+    def with_constraint(self, constraint: tuple[Array, Array] | None) -> Self:
+        """Give the same model under another constraint."""
+        other = copy.copy(self)
+        other.constraint = constraint
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    def saved(self) -> dict[str, Any]:
+        """Give it as plain values."""
+        return {
+            "data": self.saved_data() if self.has_data else None,
+            "rates": [rate.saved() for rate in self.rates.values()],
+            "constraint": self.constraint,
+            "bases": self.bases and [basis._asdict() for basis in self.bases],
+        }
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Self:
+        """Take back what `saved` gave."""
+        data = None if saved["data"] is None else cls.restored_data(saved["data"])
+        spec = cls(data, [cls.restored_rate(rate) for rate in saved["rates"]])
+        spec.constraint = saved["constraint"]
+        spec.bases = saved["bases"] and [Basis(**basis) for basis in saved["bases"]]
+        return spec
+
+
+AnySpec = Spec[Any, Any]

@@ -1,0 +1,56 @@
+"""Whatever the user gives as data, as `CaptureData`."""
+
+import difflib
+import os
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.capture_data import CaptureData
+from smcjs._data.editing import rows_of_frame
+from smcjs._io.read import read
+
+Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
+
+
+def refuse_missing(options: Collection[str]) -> None:
+    """Explain why statsmodels' `missing` does not carry over."""
+    if "missing" in options:
+        raise TypeError(
+            "missing= is not available: models of different animals cannot be compared, so none is "
+            'dropped for you. Fill the gaps, or give every model subset="mass.notna()".'
+        )
+
+
+def as_capture_data(
+    data: Data | None, options: Mapping[str, Any], others: Collection[str] = ()
+) -> CaptureData:
+    """Take CaptureData, a frame of histories or a path; `options` go to whatever reads it.
+
+    `others` names the caller's own arguments, of which an option may be a misspelling.
+    """
+    refuse_missing(options)
+    options = dict(options)
+    if (subset := options.pop("subset", None)) is not None:
+        if isinstance(data, pd.DataFrame) and np.ndim(subset):
+            return as_capture_data(rows_of_frame(data, subset), options, others)
+        return as_capture_data(data, options, others).subset(subset)
+    for name in options:
+        for close in difflib.get_close_matches(name.lower(), others, 1, 0.65):
+            raise TypeError(f"Unexpected argument {name}. Did you mean {close}?")
+    if isinstance(data, pd.DataFrame):
+        return CaptureData.from_histories(data, **options)
+    if isinstance(data, str | os.PathLike):
+        return read(data, **options)
+    if not isinstance(data, CaptureData):
+        raise TypeError(
+            f"data must be CaptureData, a DataFrame or a path; got {type(data).__name__}."
+        )
+    if options:
+        raise TypeError(
+            f"Unexpected arguments: {', '.join(options)}. With CaptureData, give the options of "
+            "the data when you make it."
+        )
+    return data

@@ -1,0 +1,79 @@
+"""What all plots share: their Axes, labels, colours, titles and legends."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcjs._errors import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEGEND_LINES = 22
+_AXIS = {"phi": r"Survival, $\phi$", "p": "Recapture, $p$"}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Give the user's Axes, or new ones."""
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def plain(label: object) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return (f"{label:.4g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
+
+
+def rate_label(which: str) -> str:
+    """Name a rate on an axis."""
+    return _AXIS.get(which, which.capitalize())
+
+
+def wrapped(text: str, width: int) -> str:
+    """Break a label into at most four lines."""
+    return "\n".join(textwrap.wrap(text, width, max_lines=4, placeholder=" ..."))
+
+
+def series_style(i: int, n: int) -> dict[str, Any]:
+    """Beyond the ten colours of the cycle, run through a colour map."""
+    if n <= 10:
+        return {}
+    return {"color": import_extra("matplotlib", "plot").colormaps["turbo"]((i + 0.5) / n)}
+
+
+def state_held(ax: Axes, held: Mapping[str, Any], also: str = "") -> str:
+    """Say in the title what is held fixed."""
+    values = ", ".join(f"{plain(name)} = {plain(value)}" for name, value in held.items())
+    if title := "; ".join(filter(None, [f"Held at {values}" * bool(held), also])):
+        ax.set_title(wrapped(title, 60), loc="left", fontsize="small")
+    return title
+
+
+def explain(ax: Axes, held: Mapping[str, Any], also: str = "") -> None:
+    """Add the title, and a legend outside the plot, where it cannot pass for estimates."""
+    title = state_held(ax, held, also)
+    handles, labels = ax.get_legend_handles_labels()
+    style = {"frameon": False, "fontsize": "small"}
+    if not labels:
+        return
+    if not title and len(labels) <= 6 and max(map(len, labels)) <= 22:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, **style)
+        return
+    labels = [wrapped(label, 28) for label in labels]
+    most = _LEGEND_LINES // max(label.count("\n") + 1 for label in labels)
+    shown = np.unique(np.linspace(0, len(labels) - 1, most).round().astype(int))
+    ax.legend(
+        [handles[i] for i in shown],
+        [labels[i] for i in shown],
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        title=f"{len(shown)} of {len(labels)} series" if len(shown) < len(labels) else None,
+        title_fontsize="small",
+        labelspacing=0.3,
+        **style,
+    )
