@@ -16,6 +16,11 @@ INVERSE = {
     "sine": lambda eta: (np.sin(eta) + 1) / 2,
 }
 
+# Nobody who is known to be alive is missed on occasion 2, so its p is 1.
+EDGE = pd.DataFrame(
+    {"ch": ["1111", "1101", "1100", "1000", "0111", "0101", "0100", "0011", "0010", "1110"]}
+).assign(freq=[9, 6, 12, 20, 8, 5, 15, 11, 14, 7])
+
 
 def make_frame(rng, n=60, k=5, phi=0.75, p=0.55, messy=False):
     """Simulate histories. Messy ones have fractions, losses and dots."""

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracle import EDGE
 from scipy import optimize, special, stats
-from test_fit import EDGE
 
 import smcjs
 from smcjs import CJS, CaptureData

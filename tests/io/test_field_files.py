@@ -6,7 +6,7 @@ import pytest
 
 import smcjs
 
-FOLDER = Path(__file__).parents[2] / "shared" / "field-files"
+FOLDER = Path(__file__).parents[3] / "shared" / "field-files"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the field files are not here")
 
 FISH = {

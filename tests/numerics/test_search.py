@@ -5,16 +5,12 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracle import EDGE
 from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smcjs
 from smcjs import CJS, BoundaryWarning, ConfoundingWarning
-
-# Nobody who is known to be alive is missed on occasion 2, so its p is 1.
-EDGE = pd.DataFrame(
-    {"ch": ["1111", "1101", "1100", "1000", "0111", "0101", "0100", "0011", "0010", "1110"]}
-).assign(freq=[9, 6, 12, 20, 8, 5, 15, 11, 14, 7])
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "nm", "powell", "cg", "ncg", "minimize"])

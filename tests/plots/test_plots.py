@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from test_fit import EDGE
+from oracle import EDGE
 
 import smcjs
 from smcjs import CJS

@@ -13,7 +13,7 @@ import smcjs
 from smcjs import CJS, CaptureData, DataError, goodness_of_fit
 from smcjs._numerics import contingency
 
-FIELD = Path(__file__).parents[2] / "shared" / "field-files"
+FIELD = Path(__file__).parents[4] / "shared" / "field-files"
 field = pytest.mark.skipif(not FIELD.is_dir(), reason="needs the field files")
 
 
