@@ -69,10 +69,16 @@ class Covariates:
     source: str = ""  # the file that the rows came from
     axes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `with_axes`
     _read: dict[str, Variable] = field(default_factory=dict, init=False, repr=False)
+    _with_axes: dict[object, Covariates] = field(default_factory=dict, init=False, repr=False)
 
     def with_axes(self, axes: Mapping[str, Sequence[str]]) -> Covariates:
         """Add built-in factors that belong to a rate's own cells, such as a state."""
-        return replace(self, axes=axes) if axes else self
+        if not axes:
+            return self
+        key = tuple((name, *labels) for name, labels in axes.items())
+        return self._with_axes.setdefault(
+            key, replace(self, axes=axes)
+        )  # one table for each variable
 
     def saved(self) -> dict[str, Any]:
         """Give them as plain values."""

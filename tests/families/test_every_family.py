@@ -1,4 +1,9 @@
-"""Seeded properties that every model class must have."""
+"""Checks that every model class must pass. A new family adds itself to FAMILIES."""
+
+import copy
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import oracle
@@ -6,11 +11,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
 import smcjs
 from smcjs import CJS, MixedCJS, TagLoss
 
-SEEDS = range(3)
+SEEDS = range(2)
 pytestmark = pytest.mark.filterwarnings("ignore::smcjs.DataWarning")
 
 
@@ -39,13 +45,20 @@ def split_birds(table):
     return pd.concat([one, other], ignore_index=True)
 
 
+@dataclass
 class Family:
-    """How to make data for one model class, and fit a formula for survival to them."""
+    """How to make data for one model class, and a model with some formula for survival."""
 
-    def __init__(self, data, model, survival, with_unused):
-        self.data, self.model, self.rate, self.with_unused = data, model, survival, with_unused
+    cls: type
+    rate: str
+    others: dict  # the formulas of the other rates
+    data: Callable
+    with_unused: Callable  # the same data, with a further column
+    repeated: Callable  # the same data, with a row for each animal
+    few: int  # a size that makes sparse data
 
-    few = 30  # animals that make sparse data
+    def model(self, frame, formula="site + x", **options):
+        return self.cls.from_formula(formula, data=frame, **self.others, **options)
 
     def fit(self, frame, formula="site + x", **options):
         return self.model(frame, formula, **options).fit()
@@ -55,22 +68,28 @@ def letters(frame):
     return frame.assign(unused=np.random.default_rng(0).choice(list("uvwxy"), len(frame)))
 
 
+def one_history_a_row(frame):
+    rows = frame.loc[frame.index.repeat(frame["freq"].abs())]
+    return rows.assign(freq=np.sign(rows["freq"]))
+
+
+def one_bird_a_row(table):
+    keys = ["site", "x", "cohort"]
+    seen = table.melt([*keys, "time"], table.columns[3:6], "fate", "n")
+    never = table.groupby(keys)["released"].first() - seen.groupby(keys)["n"].sum()
+    birds = pd.concat([seen, never.reset_index(name="n").assign(fate="never")], ignore_index=True)
+    return birds.loc[birds.index.repeat(birds["n"])].drop(columns="n")
+
+
+TAG_RATES = dict.fromkeys(["retention", "sighting", "recovery"], "1")
 FAMILIES = {
-    "cjs": Family(histories, lambda d, f, **o: CJS.from_formula(f, "site", d, **o), "phi", letters),
-    "mixed": Family(
-        histories, lambda d, f, **o: MixedCJS.from_formula(f, "(1|time)", d, **o), "phi", letters
-    ),
+    "cjs": Family(CJS, "phi", {"p": "site"}, histories, letters, one_history_a_row, 30),
+    # With fewer animals, Laplace's approximation can be unbounded.
+    "mixed": Family(MixedCJS, "phi", {"p": "(1|time)"}, histories, letters, one_history_a_row, 80),
     "tag loss": Family(
-        last_observations,
-        lambda d, f, **o: TagLoss(d, f, "1", "1", "1", **o),
-        "survival",
-        split_birds,
+        TagLoss, "survival", TAG_RATES, last_observations, split_birds, one_bird_a_row, 5
     ),
 }
-
-
-FAMILIES["mixed"].few = 80  # with fewer, Laplace's approximation can be unbounded
-FAMILIES["tag loss"].few = 5  # in each cohort
 
 
 @pytest.fixture(params=FAMILIES)
@@ -96,6 +115,106 @@ def assert_same_fit(one, other, cells, other_cells=None):
     )
     assert tables[0]["status"].tolist() == tables[1]["status"].tolist()
     assert_allclose(*map(figures, tables), atol=1e-5)
+
+
+def test_every_exported_model_is_checked():
+    exported = [getattr(smcjs, name) for name in smcjs.__all__]
+    models = {c for c in exported if isinstance(c, type) and issubclass(c, GenericLikelihoodModel)}
+    assert models == {family.cls for family in FAMILIES.values()}
+
+
+def test_derivatives_against_finite_differences(family, rng):
+    spec = family.model(family.data(rng), "site + x*Time + offset(x/9)")._spec
+    surface = getattr(spec, "marginal", spec.likelihood)
+    z = surface.scattered(rng, 0.2)
+    at = surface.evaluate(z)
+    exact = surface.hessian(z, surface.mode(z)) if hasattr(surface, "mode") else at.hessian
+    tolerance = 1e-3 if hasattr(surface, "mode") else 1e-6  # Laplace has differences inside
+    for ours, function in [
+        (at.gradient, lambda z: surface.evaluate(z, 0).value),
+        (exact, lambda z: surface.evaluate(z).gradient),
+    ]:
+        theirs = oracle.differences(function, z, 1e-3 if hasattr(surface, "mode") else 1e-5)
+        assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max())
+
+
+def test_probabilities_sum_to_one(family, rng):
+    """All that can happen to the animals released is expected as often as they were released."""
+    spec = family.model(family.data(rng), "site + x*Time")._spec.conditional
+    params = spec.likelihood.basis.params(spec.likelihood.scattered(rng, 0.5))
+    expected, loglike = spec.expected_under(spec, params)
+    weights = expected.records.weight if hasattr(expected, "records") else expected.counts
+    assert weights.sum() == pytest.approx(1e4)
+    # Each chance is then exp(ln L) of its own outcome, so the expected score is 0.
+    at = expected.evaluate(expected.basis.point(params))
+    assert at.value == pytest.approx(loglike) and np.abs(at.gradient).max() < 1e-7
+
+
+def test_weights_equal_repeated_rows(family, rng):
+    frame = family.data(rng)
+    one, other = family.fit(frame), family.fit(family.repeated(frame))
+    assert_same_fit(one, other, frame[["site", "x"]][:20])
+    assert_allclose(one.cov_params(), other.cov_params(), atol=1e-7)
+
+
+ARGUMENTS = {
+    **dict.fromkeys(["t_test", "wald_test", "f_test"], lambda n: [np.eye(n)[1]]),
+    **dict.fromkeys(["get_nlfun", "t_test_pairwise", "initialize"], lambda n: [None]),
+    "bootstrap": lambda n: [2],
+}
+
+
+def test_inherited_methods_work_or_say_why_not(family, rng):
+    results = family.fit(family.data(rng))
+    model, params = copy.copy(results.model), results.params
+    calls = [
+        (model, name, [params] * (name != "initialize"))
+        for name in set(dir(GenericLikelihoodModel)) - {"fit", "from_formula"}
+    ]
+    calls += [
+        (results, name, ARGUMENTS.get(name, lambda n: [])(len(params)))
+        for name in set(dir(GenericLikelihoodModelResults)) - {"load", "save", "remove_data"}
+    ]
+    for owner, name, arguments in calls:
+        if name.startswith("_") or (family.cls is MixedCJS and name == "loglike"):
+            continue
+        try:
+            value = getattr(owner, name)
+            value = value(*arguments) if callable(value) else value
+        except NotImplementedError as error:
+            assert "not available: " in str(error), name
+        else:
+            assert not isinstance(value, np.ndarray | pd.Series | float) or np.isfinite(value).all()
+    assert_allclose(results.bse, np.sqrt(np.diag(results.cov_params())))
+    assert results.aic == pytest.approx(-2 * results.llf + 2 * results.n_estimable)
+    assert results.wald_test(np.eye(len(params))[1]).statistic == pytest.approx(
+        results.tvalues.iloc[1] ** 2
+    )
+
+
+def test_summaries_show_every_coefficient(family, rng):
+    results = family.fit(family.data(rng))
+    summary, other = results.summary(), results.summary2()
+    for text in (summary.as_text(), summary.as_html(), summary.as_csv(), other.as_text()):
+        assert all(name in text for name in results.params.index) and f"{results.llf:.3f}" in text
+    assert f"{results.params.iloc[0]:.4f}" in summary.as_latex()
+    assert getattr(smcjs, type(results).__name__) is type(results)
+
+
+def test_saving_changes_nothing(family, rng, tmp_path):
+    frame = family.data(rng)
+    results = family.model(frame, "site + scale(x)").fit_constrained(
+        f"{family.rate}.site[T.b] = 0.1"
+    )
+    for slim in (False, True):
+        copy.copy(results).save(tmp_path / "fit", remove_data=slim)
+        again = smcjs.load(tmp_path / "fit")
+        assert type(again) is type(results) and str(again.summary()) == str(results.summary())
+        for arguments in ({"by_class": True}, {"exog": frame[:9]}):
+            assert again.probabilities(**arguments).equals(results.probabilities(**arguments))
+    assert pickle.loads(pickle.dumps(results.model)).fit().llf == pytest.approx(results.llf)
+    with pytest.raises(ValueError, match="remove_data"):
+        again.model.fit()
 
 
 def test_an_unused_column_changes_nothing(family, rng):

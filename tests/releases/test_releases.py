@@ -1,0 +1,115 @@
+"""The two promises: programs keep working, and saved fits keep opening."""
+
+import io
+import json
+import os
+import pickle
+import pickletools
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import program
+import pytest
+
+import smcjs
+
+HERE = Path(__file__).parent
+RELEASE = "66e9845"
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def test_the_names_and_signatures_of_the_release():
+    """interface.json is what `program.py` prints under the release."""
+    now = program.interface()
+    for name, before in json.loads((HERE / "interface.json").read_text("utf-8")).items():
+        if name.startswith("Posterior.") and "Posterior.summary" not in now:
+            continue  # without the extra
+        assert name in now, f"{name} is gone"
+        if before is None:
+            continue
+        positional = [parameter for parameter in before if "POSITIONAL_OR" in parameter]
+        assert now[name][: len(positional)] == positional, name
+        assert set(before) <= set(now[name]), name
+        added = set(now[name]) - set(before)
+        assert all(len(p.split()) > 2 or "VAR_" in p for p in added), f"{name} needs more arguments"
+
+
+def assert_opens_whole(read):
+    """Open each file that `program.save` wrote, and compare what it shows."""
+    for file, expected in pickle.loads(read("expected")).items():
+        opened = smcjs.load(io.BytesIO(read(file)))
+        for again in (opened, pickle.loads(pickle.dumps(opened))):
+            if file == "others.pickle":
+                found = program.others_shown(again)
+            else:
+                found = program.shown(again, "slim" not in file)
+                assert again.note.startswith("the ")
+            for name, table in expected.items():
+                pd.testing.assert_frame_equal(
+                    pd.DataFrame(found[name]), pd.DataFrame(table), rtol=1e-6, obj=f"{file}: {name}"
+                )
+
+
+def test_fits_that_the_release_saves_with_these_libraries(tmp_path):
+    try:
+        source = subprocess.run(
+            ["git", "archive", RELEASE, "smcjs"],
+            cwd=HERE.parents[1],
+            capture_output=True,
+            check=True,
+        )
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("needs the project's git history")
+    with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
+        archive.extractall(tmp_path, filter="data")
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    command = [sys.executable, HERE / "program.py", tmp_path]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    assert b"smcjs._model.cjs" in (tmp_path / "mixed.pickle").read_bytes()
+    assert_opens_whole(lambda name: (tmp_path / name).read_bytes())
+    with pytest.warns(smcjs.DataWarning, match=r"exp10\(x\) is x \*\* 10"):
+        smcjs.load(tmp_path / "exp10.pickle").model.fit()
+    opened = smcjs.CJSResults.load(tmp_path / "context.pickle")
+    assert opened.probabilities(by_class=True)["Age"].tolist() == ["Age <= 0", "Age > 0"]
+    assert opened.compare_lr_test(smcjs.CJS(program.birds()).fit())[2] == 2
+
+
+@pytest.mark.parametrize("name", ["unversioned", "format_1"])
+def test_stored_fits(name):
+    """The archives hold what `program.py` saved under the release, and in format 1."""
+    with zipfile.ZipFile(HERE / f"{name}.zip") as archive:
+        for library, version in json.loads(archive.read("versions.json")).items():
+            if pytest.importorskip(library).__version__.split(".")[:2] != version.split(".")[:2]:
+                pytest.skip(f"the archive was written with {library} {version}")
+        assert_opens_whole(archive.read)
+
+
+def test_a_pickle_names_one_function_of_ours(tmp_path):
+    program.save(tmp_path)
+    assert_opens_whole(lambda name: (tmp_path / name).read_bytes())
+    for file in tmp_path.glob("*.pickle"):
+        texts = {
+            given for _, given, _ in pickletools.genops(file.read_bytes()) if isinstance(given, str)
+        }
+        ours = {text for text in texts if text.startswith(("smcjs", "formulaic", "statsmodels"))}
+        assert ours == {"smcjs"} and "_restore" in texts, file.name
+
+
+class Mine(smcjs.CJS):
+    pass
+
+
+def test_subclasses_newer_formats_and_other_files(dipper, tmp_path):
+    results = pickle.loads(pickle.dumps(Mine(dipper, "flood").fit()))
+    assert type(results.model) is Mine and np.isfinite(results.model.fit().bse).all()
+    function, (kind, version, state) = results.__reduce__()
+    with pytest.raises(ValueError, match="Upgrade smcjs"):
+        function(kind, version + 1, state)
+    (tmp_path / "birds.inp").write_text("1101 9 4;")
+    with pytest.raises(ValueError, match=r"not a whole saved fit.*smcjs\.read"):
+        smcjs.load(tmp_path / "birds.inp")
