@@ -189,6 +189,10 @@ def _basis(old: _Old) -> State:
 def _factor(old: _Old) -> State:
     state = _pick(old, "levels", "_fields", "spans_intercept", "_dropped")
     state |= {"boolean": False, "sums_to_one": False, "transforms": old["_state"]}
+    state |= {
+        "stepped": False,
+        "adds_conditions": False,
+    }  # then, a sum of conditions was their "or"
     state["codings"] = {r: own for r, own in old["_codings"].items() if own[0].dtype != bool}
     return state | (
         _pick(old, "variances", "variance", "cells") if old.class_name == "RandomTerm" else {}

@@ -19,6 +19,7 @@ from smcjs._inference.coefficients import fit_of
 from smcjs._inference.model import RateModel, spec_of
 from smcjs._inference.results import RateResults
 from smcjs._inference.summary import reworded
+from smcjs._plots.style import plain
 
 
 class _Outcome(NamedTuple):
@@ -108,13 +109,18 @@ def _c_hat(
     if arguments.c_hat != "gof":
         given = Namespace(c_hat=arguments.c_hat, df=arguments.c_hat_df)
         return arguments.c_hat if arguments.c_hat_df is None else given, []
-    used = {
-        n.removeprefix(OWN)
-        for model in models
-        for r in spec_of(model).rates.values()
-        for n in r.names
-    }
-    by = arguments.by or [name for name in captures_of(data).groups if name in used]
+    rates = [rate for model in models for rate in spec_of(model).rates.values()]
+    factors = [f for rate in rates for f in rate.formula.factors.values() if f.levels is not None]
+    used = {name.removeprefix(OWN) for rate in rates for name in rate.names}
+    coded = [f.names[0] for f in factors if f.expression.startswith(f"C({f.names[0]}")]
+    captures = captures_of(data)
+    groups = [name for name in captures.groups if name in used]
+    few = [
+        n
+        for n in coded
+        if n in captures.covariates.animals and captures.covariates.animals[n].nunique() <= 20
+    ]
+    by = arguments.by or list(dict.fromkeys([*groups, *few]))
     gof = smcjs.goodness_of_fit(data, by)
     if not gof.df:
         raise DataError("These data allow no test of fit. Give --c-hat a number, or leave it out.")
@@ -125,9 +131,9 @@ def _c_hat(
 
 
 def _shown(title: str, table: pd.DataFrame) -> str:
-    held = ", ".join(f"{name} = {value:.4g}" for name, value in table.attrs["held"].items())
+    held = ", ".join(f"{name} = {plain(value)}" for name, value in table.attrs["held"].items())
     text = table.to_string(index=False, na_rep="", float_format="{:.4f}".format)
-    return f"{title}{f', held at the mean {held}' * bool(held)}\n{text}"
+    return f"{title}{f', held at {held}' * bool(held)}\n{text}"
 
 
 def _stacked(rates: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -140,7 +146,9 @@ def _stacked(rates: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def _draw_survival(results: RateResults, table: pd.DataFrame, how: dict[str, Any], ax: Any) -> None:
     """Draw a curve if survival follows a continuous covariate and not the occasions."""
     rate = spec_of(results.model).rates["phi"]
-    numbers = [name for name in rate.formula.names if name in table and name not in rate.classed]
+    numbers = [
+        n for f in rate.formula.factors.values() if not f.classed for n in f.names if n in table
+    ]
     curved = [n for n in numbers if n in table.attrs["held"] or table[n].nunique() > 4]
     if curved and "time" not in table:
         results.plot_covariate(curved[0], alpha=how["alpha"], ax=ax)

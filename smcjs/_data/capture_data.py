@@ -298,7 +298,7 @@ class CaptureData(Saved):
         )
 
     def assign(self, **columns: Any) -> CaptureData:
-        """Add or replace animal columns. Ages stay as `initial_age` set them.
+        """Add or replace animal columns. Ages follow a change in the column of `initial_age`.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data.columns import as_codes, as_values, check_frame, numbers, place
-from smcjs._data.timeline import Timeline, as_label
+from smcjs._data.timeline import Timeline, as_label, without_rounding_error
 from smcjs._errors import DataError, listing
 from smcjs._numerics.arrays import Array, combine
 
@@ -142,7 +142,7 @@ class Covariates:
         """The built-in variables that these data can supply."""
         by_cohort = ["age", "Age", "cohort", "Cohort"] if self.cohort is not None else []
         names = ["time", "Time", *by_cohort, *["trap"] * (self.kind in ("histories", "marray"))]
-        if self.kind != "tag loss" and (self.cohort is not None or self.newly_marked is not None):
+        if self.cohort is not None or self.newly_marked is not None:
             names.append(FIRST)
         return [*names, *self.axes]
 
@@ -194,6 +194,16 @@ class Covariates:
             return self.own(name.removeprefix(OWN))
         return self._built_in(name.removeprefix(BUILT))
 
+    def initial_age_column(self) -> str | None:
+        """Name the column that holds the initial ages, if they vary and one does."""
+        ages = self.initial_age
+        for name in self.animals if (ages != ages[0]).any() else ():
+            given = self.animals[name]
+            column = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
+            if (np.isnan(column) == given.isna()).all() and np.array_equal(column, ages, True):
+                return str(name)
+        return None
+
     def of_animals(self, name: str, purpose: str) -> Variable:
         """Look up a variable that each animal keeps for life; the user's column wins a clash."""
         variable = self.own(name) if name in self.own_names else self.variable(name)
@@ -202,9 +212,14 @@ class Covariates:
         return variable
 
     def skipped_occasions(self) -> str | None:
-        """Describe the rows of `occasions` that fall between two occasions, if there are any."""
+        """Describe the covariates given for times between two occasions, if there are any."""
         labels = self.timeline.labels
-        times = [] if self.occasions is None else self.occasions["time"].dropna()
+        times = [] if self.occasions is None else list(self.occasions["time"].dropna())
+        for stem, columns in self.varying.items():
+            others = self.animals.columns.difference(list(columns.values()))
+            times += [
+                name.removeprefix(stem).lstrip("_.") for name in others if name.startswith(stem)
+            ]
         numeric = all(isinstance(label, Real) for label in labels)
         if not numeric and not all(re.match(r"\d{4}-\d\d", str(label)) for label in labels):
             return None
@@ -215,10 +230,11 @@ class Covariates:
         whole, before = sorted([*labels, *skipped]), max(t for t in labels if t < skipped[0])
         condition = f"time == {skipped[0]!r}" if len(skipped) == 1 else f"time in {skipped[:20]!r}"
         return (
-            f"occasions has a row for {listing(skipped, 6)}, which is no occasion of the data. It "
-            f"is left out, and survival reads the values of {before} for the whole gap. To use it, "
-            f"make it an occasion with times=[{listing(map(repr, whole), 12)}] (in histories, add "
-            f'a 0 there), and say that nobody looked with fix_p={{"{condition}": 0}}.'
+            f"There are covariates for {listing(skipped, 6)}, which is no occasion of the data. "
+            f"They are left out, and survival reads those of {before} for the whole gap. To use "
+            f"them, make it an occasion with times=[{listing(map(repr, whole), 12)}] (in "
+            f"histories, add a 0 there), and say that nobody looked with "
+            f'fix_p={{"{condition}": 0}}.'
         )
 
     def own(self, name: str) -> Variable:
@@ -306,7 +322,7 @@ class Covariates:
         elapsed = np.concatenate([[0.0], np.cumsum(self.timeline.intervals)])
         ages = elapsed[:, None] - elapsed[self.cohort[row]] + self.initial_age[row]
         message = "initial_age is missing at {place}, so {name} is unknown. Fill it in."
-        values = np.round(ages, 9).ravel()
+        values = without_rounding_error(ages).ravel()
         return Variable(values, key, True, len(row), factor=factor, if_missing=message)
 
     def _first_interval(self) -> Variable:

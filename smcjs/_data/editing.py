@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data.conditions import Condition
-from smcjs._data.covariates import Covariates, check_occasions
+from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
 from smcjs._data.records import Records
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, DataWarning, listing, warn
@@ -131,9 +131,12 @@ def assign(
             rows, first, row = np.unique(records.row, return_index=True, return_inverse=True)
             values, records = values.iloc[first], replace(records, row=row)
         covariates = with_rows(covariates, rows)
+        animals = covariates.animals.assign(**{name: values.array.copy()})
+        of_ages = name in covariates.animals and name == covariates.initial_age_column()
         covariates = replace(
             covariates,
-            animals=covariates.animals.assign(**{name: values.array.copy()}),
+            animals=animals,
+            initial_age=check_initial_age(name, animals) if of_ages else covariates.initial_age,
             unusable={other: why for other, why in covariates.unusable.items() if other != name},
         )
     return records, covariates
@@ -162,6 +165,11 @@ def assign_occasions(
             raise DataError(f"{name!r} labels the occasions or the animals. Choose another name.")
         if isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))):
             given = given.to_numpy()
+        if isinstance(given, pd.Series) and _may_be_row_numbers(given.index, timeline.labels):
+            raise DataError(
+                f"The index of {name!r} may hold row numbers or occasions. Pass .to_numpy() for "
+                "values in the order of the occasions, or .to_dict() for values by occasion."
+            )
         if not callable(given) and not isinstance(given, Mapping | pd.Series) and np.ndim(given):
             if len(given) != len(timeline):
                 raise DataError(
@@ -173,9 +181,16 @@ def assign_occasions(
             by_time = {as_label(time): value for time, value in given.items()}
             if not set(by_time) & set(timeline.labels):
                 raise DataError(f"No key of {name!r} is an occasion: {listing(timeline.labels)}.")
+            times = pd.DataFrame({"time": [t for t in by_time if pd.notna(by_time[t])]})
+            frame = _merged(frame, times, ["time"])  # so that a time in a gap is noticed
             given = frame["time"].map(lambda time, by_time=by_time: by_time.get(as_label(time)))
         frame = frame.assign(**{name: given})
     return replace(covariates, occasions=check_occasions(frame, timeline, covariates.animals))
+
+
+def _may_be_row_numbers(index: pd.Index, labels: tuple[Any, ...]) -> bool:
+    unnamed = index.name is None and pd.api.types.is_integer_dtype(index)
+    return unnamed and isinstance(labels[0], int) and labels[0] < 1000
 
 
 def _merged(left: pd.DataFrame, right: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

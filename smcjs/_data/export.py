@@ -151,15 +151,12 @@ def _occasions(data: Captures, unusable: list[str]) -> tuple[Any, dict[str, list
 
 
 def _initial_age(data: Captures) -> float | str:
-    ages, animals = data.covariates.initial_age, data.covariates.animals
+    ages = data.covariates.initial_age
     if (ages == ages[0]).all():
         return float(ages[0])
-    for name in animals:
-        column = pd.to_numeric(animals[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        numeric = (np.isnan(column) == animals[name].isna()).all()
-        if numeric and np.array_equal(column, ages, equal_nan=True):
-            return str(name)
-    raise DataError("The initial ages are in no column of the data, so they cannot be written.")
+    if (name := data.covariates.initial_age_column()) is None:
+        raise DataError("The initial ages are in no column of the data, so they cannot be written.")
+    return name
 
 
 def _table(data: Captures) -> pd.DataFrame:

@@ -15,6 +15,7 @@ _BACKTICKED = re.compile(rf"{_TEXT}|`([^`]+)`")
 _QUOTED_OR_DOTTED = re.compile(
     rf"(?<![\w.])Q\(\s*(?P<quoted>{_TEXT})\s*\)|{_TEXT}|`[^`]+`|(?<![\w.])(?P<dotted>\w+(?:\.\w+)+)"
 )
+AS_NUMBER = "__number__"  # in a scope: what the left side of each + and - goes through
 _MODULES = ("np", "pd", "contr")
 _TYPES = ("int", "float", "str", "bool")
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
@@ -35,12 +36,12 @@ class Parsed(NamedTuple):
         """Give the variable that a node names, if it is a name."""
         return self.aliases.get(node.id, node.id) if isinstance(node, ast.Name) else None
 
-    def text(self, node: ast.AST) -> str:
-        """Write part of the tree with the user's names."""
+    def text(self, node: ast.AST, quote: str = "") -> str:
+        """Write part of the tree with the user's names; with `quote="`"`, so that it parses."""
         node = copy.deepcopy(node)
         for part in ast.walk(node):
-            if isinstance(part, ast.Name):
-                part.id = self.aliases.get(part.id, part.id)
+            if isinstance(part, ast.Name) and part.id in self.aliases:
+                part.id = f"{quote}{self.aliases[part.id]}{quote}"
         return ast.unparse(node)
 
 
@@ -140,6 +141,9 @@ def evaluate(
     names |= {"__bound__": bound, "__scope__": scope}
     tree = copy.deepcopy(parsed.tree)
     calls = [(node, ast.unparse(node)) for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    for part in list(ast.walk(tree)) if AS_NUMBER in scope else ():
+        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add | ast.Sub):
+            part.left = ast.Call(_load(AS_NUMBER), [part.left], [])
     for node, text in calls:
         if (name := called(node)) in scope:  # a column called `scale` must not hide scale()
             node.func = ast.Subscript(_load("__scope__"), ast.Constant(name), ast.Load())
@@ -175,6 +179,24 @@ def _membership(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
         case ast.Call(func=ast.Attribute(value=variable, attr="isin"), args=[values]):
             return variable, values
     return None
+
+
+def comparisons(expression: str) -> tuple[list[str], list[str]]:
+    """Give the comparisons within an expression, and the names that it reads outside them."""
+    parsed, found = parse(expression), []
+
+    class Lifter(ast.NodeTransformer):
+        def visit_Compare(self, node: ast.Compare) -> ast.AST:
+            found.append(parsed.text(node, "`"))
+            return ast.Constant(1)
+
+        def visit_Lambda(self, node: ast.AST) -> ast.AST:
+            return node  # its comparisons mean nothing outside it
+
+        visit_ListComp = visit_GeneratorExp = visit_Lambda
+
+    rest = parsed.text(Lifter().visit(copy.deepcopy(parsed.tree)), "`")
+    return found, names_in(rest)
 
 
 def core(expression: str) -> ast.expr:

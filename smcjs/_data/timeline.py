@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Iterable
 from dataclasses import dataclass
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from smcjs._errors import DataError, listing
 from smcjs._numerics.arrays import Array
 
 MAX_OCCASIONS = 2000
+_ROUNDING = 3e-9  # labels keep 9 decimals, so this much can be lost between two
 
 
 def as_label(value: Any) -> Any:
@@ -31,6 +33,19 @@ def as_label(value: Any) -> Any:
     if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return str(value)
+
+
+def without_rounding_error(times: Array) -> Array:
+    """Give sums and differences of times as the user would type them: 0.3, or 2 / 12."""
+    distinct, position = np.unique(np.round(times, 9), return_inverse=True)
+    short = np.round(distinct, 6)
+    rest = np.flatnonzero(np.abs(distinct - short) > _ROUNDING)
+    short[rest] = distinct[rest]
+    for i in rest if len(rest) <= MAX_OCCASIONS * 10 else ():
+        fraction = float(Fraction(distinct[i]).limit_denominator(2000))
+        short[i] = fraction if abs(fraction - distinct[i]) < _ROUNDING else distinct[i]
+    tiny = (short == 0) & (distinct != 0)
+    return np.where(tiny, distinct, short)[position].reshape(np.shape(times))
 
 
 def positions(values: Iterable[Any], levels: Iterable[Any]) -> list[int]:
@@ -78,7 +93,11 @@ class Timeline:
                 "times holds dates, which do not say whether survival is per day or per year. "
                 "Give intervals too, in the unit that you want."
             )
-        lengths = np.round(np.diff(np.array(labels, dtype=float)), 9) if numeric else np.ones(k - 1)
+        lengths = (
+            without_rounding_error(np.diff(np.array(labels, dtype=float)))
+            if numeric
+            else np.ones(k - 1)
+        )
         if not np.all((lengths > 0) & np.isfinite(lengths)):
             raise DataError(f"times must increase, or intervals be given: {listing(labels)}.")
         return cls(tuple(labels), lengths)
@@ -89,7 +108,7 @@ class Timeline:
     @property
     def elapsed(self) -> Array:
         """Time from the first occasion to each occasion."""
-        return np.round(np.concatenate([[0.0], np.cumsum(self.intervals)]), 9)
+        return without_rounding_error(np.concatenate([[0.0], np.cumsum(self.intervals)]))
 
     def values(self) -> Any:
         """Give the labels as numbers if they all are, and otherwise as an ordered factor."""

@@ -15,6 +15,7 @@ from smcjs._data.columns import as_codes, as_values
 from smcjs._data.timeline import as_label
 from smcjs._design.factors import Factor
 from smcjs._design.rates import RateSpec, Rows
+from smcjs._design.strata import Grid
 from smcjs._numerics.arrays import Array, combine
 
 _RANGE = re.compile(r"([\[(])([^,]+), ?([^,]+)([\])])")
@@ -25,20 +26,19 @@ class Classes(NamedTuple):
     """A row for each class."""
 
     labels: pd.DataFrame
-    example: Array  # a row of the cells that is in the class
+    cells: list[pd.DataFrame]  # for each rate, a cell in each class
     value: Array  # classes with one number here have one probability
 
     @classmethod
     def of_cells(cls, cells: pd.DataFrame) -> Classes:
         """Make each cell a class of its own."""
-        return cls(cells, np.arange(len(cells)), np.arange(len(cells)))
+        return cls(cells, [cells], np.arange(len(cells)))
 
     def merged(self) -> Classes:
         """Join the classes that have one probability."""
         _, first = np.unique(self.value, return_index=True)
-        return Classes(
-            joint_labels(self.labels, self.value), self.example[first], self.value[first]
-        )
+        cells = [frame.iloc[first] for frame in self.cells]
+        return Classes(joint_labels(self.labels, self.value), cells, self.value[first])
 
 
 class _Split(NamedTuple):
@@ -72,7 +72,18 @@ def classify(
     if all(frame is labels for frame in frames):  # new data may have other columns too
         shown = [name for name in shown if name in known]
     # A continuous covariate that is also classed is shown at the median of each class.
-    typical = [name for name in labels.attrs.get("continuous", ()) if name in split_names]
+    held = dict(labels.attrs.get("held", {}))
+    typical = [n for n in labels.attrs.get("continuous", ()) if n in split_names and n in shown]
+    for name in typical:
+        own_class = [split.code for split in splits if name in split.names]
+        distinct = pd.DataFrame({"x": labels[name], "class": combine(own_class, len(labels))[0]})
+        median = (
+            distinct.drop_duplicates().groupby("class")["x"].quantile(0.5, interpolation="lower")
+        )
+        values, held[name] = distinct["class"].map(median), "the median of each class"
+        labels, *frames = (
+            f.assign(**{name: values}) if name in f else f for f in (labels, *frames)
+        )
     keys = [as_codes(as_values(labels[name]))[0] for name in shown if name not in typical]
     group, example = combine(keys, len(labels))
     needed = []
@@ -81,9 +92,6 @@ def classify(
         if len(examples) > len(example):
             group, example = finer, examples
             needed.append(split)
-    for name in set(typical) & set(shown):
-        order, sizes = np.lexsort([labels[name], group]), np.bincount(group)
-        example = order[np.cumsum(sizes) - (sizes + 1) // 2]
 
     columns: dict[str, Any] = {}
     order_keys = []
@@ -96,13 +104,19 @@ def classify(
             order_keys.append(split.code[example])
         if name in shown:
             columns[name] = labels[name].to_numpy()[example]
-            order_keys += [] if name in typical else [pd.factorize(labels[name])[0][example]]
+            order_keys += [] if name in typical else [_order_of(labels[name])[example]]
     order = np.lexsort(order_keys[::-1]) if order_keys else np.zeros(1, dtype=np.int64)
     table = pd.DataFrame(columns, index=range(len(example))).iloc[order].reset_index(drop=True)
     table, example = table.infer_objects(), example[order]
-    table.attrs["held"] = dict(labels.attrs.get("held", {}))
+    table.attrs["held"] = held
     table.attrs["worded"] = [n for n in table if n not in shown and isinstance(table[n][0], str)]
-    return Classes(table, example, equal_cells(rates, [frame.iloc[example] for frame in frames]))
+    cells = [frame.iloc[example] for frame in frames]
+    return Classes(table, cells, equal_cells(rates, cells))
+
+
+def _order_of(column: pd.Series) -> Array:
+    """Rank numbers by size, and labels as the cells list them."""
+    return pd.factorize(column, sort=pd.api.types.is_numeric_dtype(column))[0]
 
 
 def equal_cells(rates: Sequence[RateSpec], frames: Sequence[pd.DataFrame]) -> Array:
@@ -122,17 +136,30 @@ def _splits(rate: RateSpec, frame: pd.DataFrame) -> tuple[list[_Split], set[str]
     for factor in rate.formula.factors.values():
         if not set(factor.names) <= set(frame):
             continue
-        if (split := _split_by(factor, rate, frame)) is None:
+        simple = factor.is_name or factor.is_condition or factor.levels is not None
+        inside, outside = ([], []) if simple else python.comparisons(factor.source)
+        if inside:  # such as I((mass > 20) * rain)
+            grid = rate.grid(frame, factor.names)
+            splits += [
+                _two_sided(text, factor.holds(text, grid), grid, factor.names) for text in inside
+            ]
+            plain |= set(outside)
+        elif (split := _split_by(factor, rate, frame)) is None:
             plain |= set(factor.names)
         else:
             splits.append(split)
     for condition in rate.fixes.conditions:
         if condition.names and set(condition.names) <= set(frame):
             grid = rate.grid(frame, condition.names)
-            holds = grid.spread(condition.holds(grid.values, grid.size))[0]
-            words = list(python.sides(condition.source))
-            splits.append(_Split(words[1], condition.names, holds.astype(np.int64), words))
-    return splits, plain
+            holds = condition.holds(grid.values, grid.size)
+            splits.append(_two_sided(condition.source, holds, grid, condition.names))
+    return [split for split in splits if split.names], plain
+
+
+def _two_sided(condition: str, holds: Array, grid: Grid, variables: list[str]) -> _Split:
+    names = [name for name in python.names_in(condition) if name in variables]
+    words = list(python.sides(condition))
+    return _Split(words[1], names, grid.spread(holds)[0].astype(np.int64), words)
 
 
 def _split_by(factor: Factor, rate: RateSpec, frame: pd.DataFrame) -> _Split | None:

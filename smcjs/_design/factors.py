@@ -23,6 +23,7 @@ from smcjs._numerics.arrays import Array
 from smcjs._numerics.design import Coded
 
 MAX_COLUMNS = 5000
+_FEW_STEPS = 20
 _ADVICE = {
     "truth value of a Series": "put each comparison in brackets and join them with & or |, as in "
     "I((time == 1982) | (time == 1983)), or write I(time.isin([1982, 1983])).",
@@ -66,6 +67,8 @@ class Factor:
         )
         self.levels: list[Any] | None = None
         self.boolean = False  # true or false, and coded as 1 or 0
+        self.stepped = False  # a number with few values, made from variables with many
+        self._adds_conditions = True  # False in fits saved by 0.1.0
         self.sums_to_one = False  # its columns hold an intercept, and formulaic does not know
         self.cautions: list[str] = []
         self.spans_intercept = False
@@ -108,14 +111,16 @@ class Factor:
         return self.boolean or two_valued or isinstance(python.core(self.source), ast.Compare)
 
     @property
-    def compared(self) -> list[str]:
-        """The variables that it reads inside a comparison."""
-        if self.is_name:
-            return []
-        parsed = python.parse(self.source)
-        comparisons = (node for node in ast.walk(parsed.tree) if isinstance(node, ast.Compare))
-        inside = {parsed.name(node) for comparison in comparisons for node in ast.walk(comparison)}
-        return [name for name in self.names if name in inside]
+    def classed(self) -> list[str]:
+        """The variables whose values it sorts into classes."""
+        if self.levels is not None or self.is_condition or self.stepped:
+            return self.names
+        inside = () if self.is_name else python.comparisons(self.source)[0]
+        return [name for name in self.names if any(name in python.names_in(c) for c in inside)]
+
+    def holds(self, comparison: str, grid: Grid) -> Array:
+        """Evaluate one of the comparisons within it."""
+        return np.broadcast_to(self._evaluate(grid.values, grid, comparison), grid.size)
 
     def _unmatched(self, parts: dict[Any, Any], variables: Mapping[str, Variable]) -> Iterator[str]:
         absent = list(absent_levels(self.source, variables))
@@ -127,6 +132,20 @@ class Factor:
                 f"The condition {self.expression} matches {'every' if holds[0] else 'no'}thing "
                 "that the rate reads, so it tells nothing apart. Correct it or remove it."
             )
+        elif (
+            not absent
+            and self.levels is not None
+            and len(self.levels) == 1
+            and not self._is_renaming
+        ):
+            yield (
+                f"All that the rate reads is in the class {self.levels[0]} of {self.expression}, "
+                "so it tells nothing apart. For p, ages start at the first recapture."
+            )
+
+    @property
+    def _is_renaming(self) -> bool:
+        return isinstance(python.core(self.source), ast.Name)
 
     def saved(self) -> dict[str, Any]:
         """Give what it has learned, as plain values."""
@@ -136,6 +155,8 @@ class Factor:
             "spans_intercept": self.spans_intercept,
             "dropped": self._dropped,
             "boolean": self.boolean,
+            "stepped": self.stepped,
+            "adds_conditions": self._adds_conditions,
             "sums_to_one": self.sums_to_one,
             "transforms": self._state,
             # Treatment coding is large for many levels, and is quickly made again.
@@ -148,6 +169,7 @@ class Factor:
         self.spans_intercept, self._dropped = saved["spans_intercept"], saved["dropped"]
         self.boolean, self.sums_to_one = saved["boolean"], saved["sums_to_one"]
         self._state, self._codings = saved["transforms"], dict(saved["codings"])
+        self.stepped, self._adds_conditions = saved["stepped"], saved["adds_conditions"]
         self._learned = True
 
     def columns(self, reduced: bool) -> list[str]:
@@ -168,16 +190,20 @@ class Factor:
             return Coded(matrix, np.arange(len(matrix))[None], index[0, grid.key])
         return Coded(matrix, index, grid.key, carrier=individual and len(matrix) <= 16)
 
-    def _evaluate(self, values: Mapping[str, Any], grid: Grid) -> Any:
+    def _evaluate(self, values: Mapping[str, Any], grid: Grid, part: str = "") -> Any:
         if self.is_name:
             return values[self.expression]
         series = {name: as_series(value) for name, value in values.items()}
         scope = {**FUNCTIONS, **self.context, WEIGHTS: grid.weights}
+        if self._adds_conditions:  # NumPy would take True + True as "or"
+            scope[python.AS_NUMBER] = lambda x: (
+                1 * x if getattr(x, "dtype", None) == np.bool_ else x
+            )
         if self.is_offset:
             scope["offset"] = lambda values: np.asarray(values, dtype=float)
         try:
             with np.errstate(all="ignore"):
-                return python.evaluate(self.source, scope, series, self._memory)
+                return python.evaluate(part or self.source, scope, series, self._memory)
         except Exception as error:
             advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), None)
             if advice is None and isinstance(error, NameError):
@@ -207,6 +233,9 @@ class Factor:
         else:
             self._fields = list(parts)
             self.boolean = None in parts and parts[None].dtype == bool
+            if None in parts and not self.is_name and grid.size > 2 * _FEW_STEPS:
+                sample = parts[None][:: grid.size // 2000 + 1]
+                self.stepped = len(np.unique(sample)) <= _FEW_STEPS
             self.spans_intercept, self._dropped = formulaic.intercept_field(value)
             if len(parts) > 1 and not self.spans_intercept:
                 self.sums_to_one = bool(np.allclose(sum(parts.values()), 1))

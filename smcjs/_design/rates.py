@@ -169,9 +169,7 @@ class RateSpec:
     @property
     def classed(self) -> list[str]:
         """The variables whose values a factor or a condition sorts into classes."""
-        factors = self.formula.factors.values()
-        names = [n for f in factors if f.levels is not None or f.is_condition for n in f.names]
-        return [*names, *self.fixes.names]
+        return [*(n for f in self.formula.factors.values() for n in f.classed), *self.fixes.names]
 
     def rows(self, frame: pd.DataFrame) -> Iterator[Rows]:
         """Yield the design's rows for new data, piece by piece."""

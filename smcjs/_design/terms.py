@@ -60,6 +60,8 @@ def parse_terms(text: str) -> tuple[Terms, tuple[tuple[str, bool], ...]]:
     for before, token in pairwise(map(str, formulaic.tokenize(text))):
         if token in ("^", "**") and before != ")":
             raise ValueError(f"In {text!r}, a power outside I() does nothing. Write I(x**2).")
+        if token.startswith("offset(") and before == "-":
+            raise ValueError(f"In {text!r}, - removes a term. To subtract, write + offset(-x).")
     terms = []
     is_name: dict[str, bool] = {}
     for term in parsed:

@@ -14,7 +14,7 @@ from smcjs._errors import check_choice, listing, warn
 from smcjs._inference.fit import Fit
 from smcjs._inference.summary import Block, Report, estimate_row, limit_names
 from smcjs._numerics.arrays import Array
-from smcjs._numerics.geometry import CONFOUNDED, OK, STATUS, UNREPLICATED
+from smcjs._numerics.geometry import CONFOUNDED, FIXED, OK, STATUS, UNREPLICATED
 from smcjs._numerics.links import Link
 
 Cells = tuple[Array, Array, Array]  # rows of the design, offsets and weights
@@ -44,7 +44,7 @@ class Margins:
     ) -> None:
         self._names, self._reference, self.margeff_options = names, reference, options
         self.status = pd.Series(STATUS[status], names)
-        self.margeff = np.where(np.isin(status, (OK, UNREPLICATED)), value, np.nan)
+        self.margeff = np.where(np.isin(status, (OK, FIXED, UNREPLICATED)), value, np.nan)
         spread = np.where((status == OK)[:, None], spread, np.nan)
         self.margeff_cov, self.margeff_se = spread @ spread.T, np.linalg.norm(spread, axis=1)
         self.tvalues = self.margeff / self.margeff_se
@@ -113,6 +113,8 @@ def marginal_effects(
     _warn_of_shared_variables(formula)
     names = fit.spec.names
     chosen = {_column(key, names, first, which): value for key, value in (atexog or {}).items()}
+    if any(np.ndim(value) for value in chosen.values()):
+        raise ValueError("atexog takes one value for each column. Call get_margeff once for each.")
     rate = fit.predictor(which)
     frame, weight = weighted_cells(
         rate.variables(fit.spec.covariates), *fit.spec.known_alive(rate), rate.shift
@@ -130,7 +132,7 @@ def marginal_effects(
     jumps: dict[int, Callable[[Array], tuple[Array, Array, float]]] = {}
     for j in columns:
         if dummy and binary[j]:
-            jumps[j] = _switch(j, _rivals(formula, j - first) + first)
+            jumps[j] = _switch(j, *_rivals(formula, j - first, first))
         elif count and whole[j] and not binary[j]:
             jumps[j] = _one_more(j)
     link, params = fit.scales[which].link, fit.effects
@@ -154,7 +156,7 @@ def marginal_effects(
     gradient /= total
     status = fit.status_of(gradient, linear=False)
     for i, j in enumerate(columns):  # an effect is no better known than its own coefficient
-        if status[i] != CONFOUNDED and fit.status[j] not in (OK, UNREPLICATED):
+        if status[i] != CONFOUNDED and fit.status[j] not in (OK, FIXED, UNREPLICATED):
             status[i] = fit.status[j]
     labels, spread = [names[j] for j in columns], fit.spread(gradient)
     options = {"which": which, "at": at, "method": method}
@@ -208,18 +210,24 @@ def _median(values: Array, weight: Array) -> float:
     return float(values[order[middle]].mean())
 
 
-def _rivals(formula: Formula, j: int) -> Array:
-    """Give the columns that are 0 whenever column j is 1: the other levels of its factor."""
+def _rivals(formula: Formula, j: int, first: int) -> tuple[Array, Array]:
+    """Give the columns of the factor whose level column j is, and that of its reference."""
     term, columns = next(item for item in formula.terms.items() if j in item[1])
     factor = formula.factors.get(term)
-    return np.array(columns if factor is not None and factor.levels is not None else [j])
+    if factor is None or factor.levels is None:
+        return first + np.array([j]), np.zeros(0, dtype=np.int64)
+    own = first + np.array(columns)
+    return own, own[: int(len(own) == len(factor.levels))]  # with no intercept, it has a column
 
 
-def _switch(j: int, rivals: Array) -> Callable[[Array], tuple[Array, Array, float]]:
+def _switch(
+    j: int, rivals: Array, reference: Array
+) -> Callable[[Array], tuple[Array, Array, float]]:
     def jump(x: Array) -> tuple[Array, Array, float]:
-        before = x.copy()
-        before[:, rivals] = 0
-        return before, before + np.eye(x.shape[1])[j], 1.0
+        before, after = x.copy(), x.copy()
+        before[:, rivals] = after[:, rivals] = 0
+        before[:, reference] = after[:, j] = 1
+        return before, after, 1.0
 
     return jump
 

@@ -183,8 +183,7 @@ class ModelSet(Saved):
             classed = [name for rate in rates for name in rate.classed] * by_class
             labels, *frames = (host or fits[0]).spec.joint_cells(rates, classed)
         if by_class:
-            labels, example, _ = classify(labels, rates, frames).merged()
-            frames = [frame.iloc[example] for frame in frames]
+            labels, frames, _ = classify(labels, rates, frames).merged()
         found = [estimates_of(fit, which, frame) for fit, frame in zip(fits, frames, strict=True)]
         value, se, status = (
             np.array([getattr(f, n) for f in found]) for n in ("value", "se", "status")
@@ -212,6 +211,8 @@ class ModelSet(Saved):
     def plot(self, *, top: int = 12, ax: Axes | None = None) -> Axes:
         """Plot the weights of the `top` best models, on `ax` if given, and return the Axes."""
         labels = [[f"{n}({f})" for n, f in r.model.formulas.items()] for r in self.results]
+        for parts, own in zip(labels, self.results, strict=True):
+            parts += ["constrained"] * (fit_of(own).spec.constraint is not None)
         return plots.weights(labels[:top], self._weights[:top], CRITERIA[self.criterion], ax)
 
     def __repr__(self) -> str:
@@ -223,6 +224,7 @@ class ModelSet(Saved):
 
 def _note(fit: Fit) -> str:
     flags = {
+        "constrained": fit.spec.constraint is not None,
         "boundary": fit.geometry.boundary.size,
         "confounded": fit.confounded.any(),
     }

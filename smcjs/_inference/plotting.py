@@ -32,15 +32,15 @@ def estimates(
     fit: Fit, which: str, x: str | None, interval: str, alpha: float, ax: Axes | None
 ) -> Axes:
     """See `RateResults.plot`."""
-    classes, frame = classes_of(fit, which, None)
-    if x in frame and x not in classes.labels:
-        classes = Classes.of_cells(frame := fit.cells(which))
-    table = probability_table(fit, which, frame.iloc[classes.example], alpha, interval)
+    classes = classes_of(fit, which, None)
+    if x in fit.cells(which) and x not in classes.labels:
+        classes = Classes.of_cells(fit.cells(which))
+    table = probability_table(fit, which, classes.cells[0], alpha, interval)
     return rate_plots.estimates(classes, table, which, x, ax)
 
 
-def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> tuple[Classes, pd.DataFrame]:
-    """Give the points of a curve for each class, and the cells that they stand for."""
+def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> Classes:
+    """Give the points of a curve for each class."""
     rate, formula = fit.predictor(which), fit.spec.rates[which].formula
     cells = fit.spec.cells(which, [name, *rate.classed])
     if name not in formula.names or not is_numeric_dtype(cells[name]):
@@ -52,10 +52,10 @@ def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> tuple[Cla
         raise ValueError(f"at names {unknown[0]!r}. The other variables of {which}: {others}.")
     grid = pd.DataFrame({name: np.linspace(cells[name].min(), cells[name].max(), 101)})
     held = {n: value for n, value in cells.attrs["held"].items() if n in formula.names}
-    compared = {n for f in formula.factors.values() if name in f.names for n in f.compared}
-    for other in set(formula.names) - {name, *rate.classed, *compared}:
+    as_numbers = {n for f in formula.factors.values() if not f.classed for n in f.names}
+    for other in as_numbers - {name, *rate.classed}:
         if is_numeric_dtype(cells[other]) and cells[other].nunique() > _FEW:
-            held[other] = float(cells[other].drop_duplicates().mean())
+            held[other] = fit.spec.mean_of(which, other)
     held = {n: held[n] for n in formula.names if n in held and n not in at}
     free = [other for other in formula.names if other not in (name, *held, *at)]
     frame = cells[free].dropna().drop_duplicates() if free else pd.DataFrame(index=[0])
@@ -65,11 +65,12 @@ def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> tuple[Cla
     classes = classify(frame, [rate], [frame], along=name)
     labels, frame = (
         part.drop(columns=name).merge(grid, how="cross")
-        for part in (classes.labels, frame.iloc[classes.example])
+        for part in (classes.labels, classes.cells[0])
     )
     held |= {other: value for other, value in at.items() if np.ndim(value) == 0}
+    held = classes.labels.attrs["held"] | held
     labels.attrs = {"worded": classes.labels.attrs["worded"], "held": held}
-    return Classes(labels, np.arange(len(frame)), equal_cells([rate], [frame])), frame
+    return Classes(labels, [frame], equal_cells([rate], [frame]))
 
 
 def covariate(
@@ -82,7 +83,8 @@ def covariate(
     ax: Axes | None,
 ) -> Axes:
     """See `RateResults.plot_covariate`."""
-    classes, frame = _curves(fit, name, which, at)
+    classes = _curves(fit, name, which, at)
+    (frame,) = classes.cells
     ax = rate_plots.curves(classes, probability_table(fit, which, frame, alpha), which, name, ax)
     if points is not None:
         rate_plots.free_estimates(*_free_estimates(fit, name, which, points, alpha), ax)

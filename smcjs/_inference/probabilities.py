@@ -35,12 +35,12 @@ def cells_of(fit: Fit, which: str, exog: Any) -> pd.DataFrame:
     return fit.cells(which) if exog is None else as_frame(exog)
 
 
-def classes_of(fit: Fit, which: str, exog: Any) -> tuple[Classes, pd.DataFrame]:
-    """Give a rate's classes, and the cells among which they were found."""
+def classes_of(fit: Fit, which: str, exog: Any) -> Classes:
+    """Give a rate's classes."""
     rate, frame = fit.predictor(which), cells_of(fit, which, exog)
     if exog is None and set(frame.attrs.get("held", ())) & set(rate.classed):
         frame = fit.cells(which, tuple(rate.classed))
-    return classify(frame, [rate], [frame]), frame
+    return classify(frame, [rate], [frame])
 
 
 def labelled_cells(
@@ -49,9 +49,8 @@ def labelled_cells(
     """Give the labels of a table's rows, and the cells that they stand for."""
     if not by_class:
         return (cells_of(fit, which, exog),) * 2
-    classes, frame = classes_of(fit, which, exog)
-    classes = classes.merged()
-    return classes.labels, frame.iloc[classes.example]
+    labels, (cells,), _ = classes_of(fit, which, exog).merged()
+    return labels, cells
 
 
 def estimates_of(fit: Fit, which: str, frame: pd.DataFrame) -> Estimates:

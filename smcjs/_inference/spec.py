@@ -233,6 +233,15 @@ class Spec(ABC, Generic[DataT, LikelihoodT]):
         strata, cells = self.layout(rate, list(variables.values()))
         return distinct_cells(variables, held, strata, cells, rate.shift)
 
+    def mean_of(self, which: str, name: str) -> float:
+        """Give the mean of one of a rate's variables, over the animals or the occasions."""
+        rate = self.conditional.rates[which]
+        variable = rate.variables(self.covariates)[name]
+        strata, cells = self.layout(rate, [variable])
+        return distinct_cells({name: variable}, [name], strata, cells, rate.shift).attrs["held"][
+            name
+        ]
+
     def joint_cells(
         self, rates: Sequence[RateSpec], listed: Collection[str] = (), most: int = 0
     ) -> list[pd.DataFrame]:

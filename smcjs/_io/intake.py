@@ -15,8 +15,10 @@ from smcjs._io.read import read
 Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
 
 
-def refuse_missing(options: Collection[str]) -> None:
-    """Explain why statsmodels' `missing` does not carry over."""
+def refuse_glm_options(options: Collection[str]) -> None:
+    """Explain the arguments of statsmodels' GLM that do not carry over."""
+    if {"offset", "exposure"} & set(options):
+        raise TypeError('An offset goes in the formula of its rate, as in p="offset(log(effort))".')
     if "missing" in options:
         raise TypeError(
             "missing= is not available: models of different animals cannot be compared, so none is "
@@ -31,7 +33,7 @@ def as_capture_data(
 
     `others` names the caller's own arguments, of which an option may be a misspelling.
     """
-    refuse_missing(options)
+    refuse_glm_options(options)
     options = dict(options)
     if (subset := options.pop("subset", None)) is not None:
         if isinstance(data, pd.DataFrame) and np.ndim(subset):

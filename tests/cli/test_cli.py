@@ -153,7 +153,7 @@ def test_a_continuous_covariate_is_drawn_as_a_curve(run, frame, tmp_path, monkey
     frame.to_csv(tmp_path / "a.csv", index=False)
     _, out, _ = run("fit", "a.csv", "--phi", "mass", "--subset", "sex == 'F'", "--plot", "a.png")
     females = frame.query("sex == 'F'")["mass"]
-    assert f"held at the mean mass = {females.mean():.4g}" in out
+    assert f"held at mass = {females.mean():.4g}" in out
     x = saved[0].axes[0].lines[0].get_xdata()
     assert (len(x), x[0], x[-1]) == (
         101,

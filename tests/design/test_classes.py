@@ -39,6 +39,8 @@ def labels(table):
         ("I(1*(Age > 0))", [["Age <= 0"], ["Age > 0"]]),
         ("I(mass > 21)", [["mass <= 21"], ["mass > 21"]]),
         ("C(time.isin([2, 3]))", [["time not in [2, 3]"], ["time in [2, 3]"]]),
+        ("np.where(mass > 21, 1, 0)", [["mass <= 21"], ["mass > 21"]]),
+        ("np.digitize(mass, [21])", [[0], [1]]),
         ("np.minimum(Age, 2)", [[0], [1], [2]]),
         ("ringed:first_interval", [["any", 0], ["ad", 1], ["juv", 1]]),
         (
@@ -144,3 +146,17 @@ def test_crowded_plots_stay_legible(ringed):
     models = smcjs.fit_models(ringed, [long, f"{long} + mass", "1"], ["1", long, "trap", "time"])
     drawn(models.plot)
     drawn(lambda: models.best.plot_covariate("temp"))
+
+
+def test_a_covariate_that_is_classed_too_has_one_value_in_each_class(ringed):
+    results = CJS(ringed, "I(mass > 20) + mass + time").fit()
+    table = results.probabilities(by_class=True)
+    assert table["mass"].nunique() == 2 and table["time"][:10].tolist() == list(range(1, 11))
+    assert len(drawn(results.plot).get_legend_handles_labels()[1]) == 2
+    assert len(CJS(ringed, "I((mass > 20) * temp)").fit().probabilities(by_class=True)) == 11
+
+
+def test_a_curve_holds_a_skewed_variable_at_its_mean(ringed):
+    data = ringed.assign(k=lambda birds: (birds["mass"].round() - 20).clip(0, 8))
+    ax = drawn(lambda: CJS(data, "temp + k").fit().plot_covariate("temp"))
+    assert f"k = {data.to_frame()['k'].mean():.4g}" in ax.get_title("left")

@@ -292,3 +292,20 @@ def test_new_columns(frame, dipper, flood):
     assert CJS(by_sex, "flood + wet").fit().llf == pytest.approx(expected)
     with pytest.raises(DataError, match="6 values for 7 occasions"):
         dipper.assign_occasions(wet=wet[:6])
+
+
+def test_what_shows_a_constraint(dipper, frame):
+    model = CJS(dipper, "0 + time")
+    tied = model.fit_constrained("phi.time[1982] = phi.time[1983]")
+    assert CJS(dipper, tied.model.index_table()).fit().llf == pytest.approx(tied.llf)
+    assert smcjs.ModelSet([tied, model.fit()]).table["note"].tolist() == ["constrained", ""]
+    effect = CJS.from_formula("mass", "1", frame).fit_constrained("phi.mass = 0.1").get_margeff()
+    assert 0 < effect.margeff[0] < 0.025 and effect.margeff_se[0] > 0
+
+
+def test_a_factor_without_an_intercept_has_its_first_level_as_reference(frame):
+    one, other = (
+        CJS.from_formula(f, "1", frame).fit().get_margeff(dummy=True) for f in ("site", "0 + site")
+    )
+    assert_allclose(other.summary_frame()[1:], one.summary_frame(), 1e-5)
+    assert other.margeff[0] == 0 and other.status.iloc[0] == "fixed"

@@ -139,9 +139,12 @@ def _without(name: str, rows: pd.DataFrame, numbers: Array) -> tuple[pd.DataFram
 
 
 def index_table(
-    rate: RateSpec, covariates: Covariates, records: Records, before: int
+    rate: RateSpec, covariates: Covariates, records: Records, before: int, generic: Array
 ) -> pd.DataFrame:
-    """Number a rate's distinct probabilities from `before` + 1, by group, cohort and occasion."""
+    """Number a rate's distinct probabilities from `before` + 1, by group, cohort and occasion.
+
+    `generic` are coefficients that make no two probabilities equal by chance.
+    """
     variables = rate.variables(covariates)
     timed = [name for name, v in variables.items() if v.individual and v.by_occasion]
     if continuous := [*rate.continuous(variables), *timed]:
@@ -166,7 +169,7 @@ def index_table(
         rows["release"] = Variable(covariates.timeline.values(), releases=len(covariates.timeline))
     strata, *_, dots = stratify(records, covariates, [*variables.values(), *rows.values()])
     design = rate.design(variables, strata, dots if rate.shift else None)
-    eta = design.predictor(np.random.default_rng(0).normal(size=design.n_columns))
+    eta = design.predictor(generic)
 
     keys = {name: key for name, v in rows.items() if (key := strata.key(v)) is not None}
     row, example = combine(keys.values(), len(strata.row))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from smcjs._data.capture_data import CaptureData, as_front, captures_of
@@ -232,4 +233,9 @@ class CJS(CaptureModel):
         """
         rate, data = self._spec.rate(which), self._spec.data
         before = int(self.index_table("phi").fillna(0).max(axis=None)) if which == "p" else 0
-        return index_table(rate, data.covariates, data.records, before)
+        generic: Array = np.random.default_rng(0).normal(size=self.nparams)
+        if self._spec.constraint is not None:
+            basis = self._spec.likelihood.basis
+            generic = np.round(basis.params(basis.point(generic)), 9)
+        own = generic[self._spec.parts[rate.name]]
+        return index_table(rate, data.covariates, data.records, before, own)

@@ -120,7 +120,10 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
     def cautions(self) -> list[str]:
         """Add, to those of the formulas, the signs of an occasion without fieldwork."""
         cautions, covariates = super().cautions(), self.covariates
-        occasions = () if covariates.occasions is None else covariates.occasions.columns
+        occasions = [
+            *(() if covariates.occasions is None else covariates.occasions),
+            *covariates.varying,
+        ]
         reads = (set(self.rates["phi"].names) & set(occasions)) - {
             "time",
             *covariates.occasion_keys,

@@ -226,8 +226,7 @@ class Posterior(Saved):
         listed = rate.classed * by_class
         labels = frame = spec.cells(rate.name, listed) if exog is None else as_frame(exog)
         if by_class:
-            labels, example, _ = classify(frame, [rate], [frame]).merged()
-            frame = frame.iloc[example]
+            labels, (frame,), _ = classify(frame, [rate], [frame]).merged()
         draws = pd.concat([self.params, self.random_effects], axis=1)[spec.conditional.names]
         own = draws.to_numpy()[:, spec.conditional.parts[rate.name]]
         rows, offset, fixed = Rows.joined(rate.rows(frame))
@@ -274,8 +273,8 @@ class Posterior(Saved):
         classes = classify(frame, [rate], [frame])
         if truth is not None or (x in frame and x not in classes.labels):
             classes = Classes.of_cells(frame)
-        table = self.probabilities(which, frame.iloc[classes.example], alpha=alpha)
-        truth = None if truth is None else np.broadcast_to(truth, len(frame))[classes.example]
+        table = self.probabilities(which, classes.cells[0], alpha=alpha)
+        truth = None if truth is None else np.broadcast_to(truth, len(frame))
         return plots.estimates(classes, table, rate.name, x, ax, truth)
 
     def __repr__(self) -> str:

@@ -31,7 +31,7 @@ from smcjs._inference.optimisers import (
     reporter,
 )
 from smcjs._inference.report import announce
-from smcjs._io.intake import refuse_missing
+from smcjs._io.intake import refuse_glm_options
 from smcjs._io.read import read_frame
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.links import LINKS
@@ -124,7 +124,7 @@ class TagLoss(RateModel):
         **options: Any,
     ) -> Self:
         """Make the model with the formulas first, as for `CJS`; the arguments are the class's."""
-        refuse_missing(options)
+        refuse_glm_options(options)
         if any(isinstance(f, pd.DataFrame) for f in (survival, retention, sighting, recovery)):
             raise TypeError(
                 'The formulas come first, so name the data: from_formula("1", data=data).'
