@@ -5,7 +5,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from smcjs._cli.arguments import as_flags, parser
+from smcjs._cli.arguments import parser
+from smcjs._cli.reading import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import smcjs
-from smcjs._cli.arguments import DATA_SETS, READER_OPTIONS, as_flags
 from smcjs._cli.output import write_csv, write_json, write_plot
+from smcjs._cli.reading import as_flags, data_of
 from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._data.covariates import OWN
 from smcjs._errors import DataError, listing
@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
                 f"--{name} writes text, not a workbook. End the name in .csv; Excel opens it."
             )
     command = {"fit": _fit, "select": _select, "marray": _marray, "gof": _gof}[arguments.command]
-    data, subset = _data(arguments), getattr(arguments, "subset", None)
+    data, subset = data_of(arguments), getattr(arguments, "subset", None)
     outcome = command(data if subset is None else data.subset(subset), arguments)
     print(outcome.text)
     if "csv" in outputs:
@@ -56,41 +56,6 @@ def run(arguments: Namespace) -> None:
         write_json(outcome.everything, outputs["json"])
     if "plot" in outputs:
         write_plot(outcome.drawable, outputs["plot"])
-
-
-def _data(arguments: Namespace) -> CaptureData:
-    options = {name: value for name, value in vars(arguments).items() if name in READER_OPTIONS}
-    if not Path(arguments.file).is_file():
-        name = arguments.file.lower().replace("-", "_")
-        if name not in DATA_SETS:
-            raise DataError(
-                f"There is no file {arguments.file}. The bundled data sets: {listing(DATA_SETS)}."
-            )
-        if options:
-            raise DataError(
-                f"{next(iter(options))}= applies to files, and {name} is a bundled data set."
-            )
-        return getattr(smcjs.datasets, f"load_{name}")()
-    if len(options.get("ch", ())) == 1:
-        options["ch"] = options["ch"][0]
-    if "groups" in options:
-        options["groups"] = _groups(options["groups"])
-    return smcjs.read(arguments.file, **options)
-
-
-def _groups(given: list[str]) -> Any:
-    parts = [text.partition("=") for text in given]
-    if all(equals for _, equals, _ in parts):
-        return {
-            name.strip(): [level.strip() for level in levels.split(",")]
-            for name, _, levels in parts
-        }
-    if any(equals for _, equals, _ in parts):
-        raise ValueError(
-            "Give every --groups its levels, as in --groups sex=M,F --groups site=a,b."
-        )
-    names = [name.strip() for text in given for name in text.split(",")]
-    return int(names[0]) if len(names) == 1 and names[0].isdecimal() else names
 
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
