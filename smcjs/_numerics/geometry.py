@@ -230,7 +230,8 @@ def _boundary(
                 kind(likelihood.scales[i].link) and likelihood.extreme(chunk, i, z)
             )
 
-        if not (extreme := likelihood.gram(weight)).any():
+        used = any(kind(scale.link) for scale in likelihood.scales)  # a pass can be costly
+        if not used or not (extreme := likelihood.gram(weight)).any():
             return np.zeros((len(z), 0))
         shares, vectors = np.linalg.eigh(unwhiten.T @ extreme @ unwhiten)
         return vectors[:, shares > least]

@@ -196,8 +196,8 @@ class Likelihood(ABC):
 
     @cached_property
     def n_cells(self) -> int:
-        """The number of cells."""
-        return sum(chunk.at_risk.size for chunk in self.chunks())
+        """The number of cells in the chunks that are kept; if any is not, that is very many."""
+        return sum(chunk.at_risk.size for chunk in self._chunks if isinstance(chunk, Chunk))
 
     @cached_property
     def exposure(self) -> float:
@@ -209,20 +209,32 @@ class Likelihood(ABC):
     def n_observed(self) -> float:
         """The number of times that an animal was observed after its release."""
 
-    def nearest(self, target: Callable[[Chunk, int], Array | float]) -> Array:
-        """Find the z whose linear predictors, without offsets, come closest to some values."""
-        total = Sum(self.size, 1)
+    def _nearest(self, *targets: Callable[[Chunk, int], Array | float]) -> Array:
+        """For each target, find the z whose linear predictors, without offsets, come closest."""
+        totals = [Sum(self.size, 1) for _ in targets]
         for chunk in self.chunks():
             for i, (scale, block) in enumerate(zip(self.scales, chunk.blocks, strict=True)):
                 weight = chunk.at_risk * chunk.free(i) / scale.unit**2
-                total.add_gradient(block, weight * target(chunk, i))
-        return np.linalg.solve(self.metric, total.gradient)
+                for total, target in zip(totals, targets, strict=True):
+                    if np.any(values := target(chunk, i)):
+                        total.add_gradient(block, weight * values)
+        return np.linalg.solve(self.metric, np.transpose([total.gradient for total in totals])).T
+
+    @cached_property
+    def _levels(self) -> Array:
+        """As rows: the z nearest to a predictor of 1 in each rate alone, and to the offsets."""
+
+        def one_in(rate: int, chunk: Chunk, i: int) -> float:
+            return float(i == rate)
+
+        ones = (partial(one_in, rate) for rate in range(len(self.scales)))
+        return self._nearest(*ones, lambda chunk, i: chunk.offsets[i])
 
     def level(self, probabilities: Sequence[float]) -> Array:
         """Find coordinates well within range that give about one probability to each rate."""
         for power in (1.0, 2.0, 8.0, 64.0):
             etas = [s.predictor(p**power) for s, p in zip(self.scales, probabilities, strict=True)]
-            z = self.nearest(lambda chunk, i, etas=etas: etas[i] - chunk.offsets[i])  # type: ignore[misc]
+            z = np.append(etas, -1) @ self._levels
             if self.allows(z) and not self.binding(z).size:
                 return z
         raise ValueError(
@@ -265,7 +277,7 @@ class Likelihood(ABC):
             wave = np.sin(pace[i, chunk.start :] * key + phase[i, chunk.start :])
             return self.scales[i].unit * wave / np.sqrt(chunk.at_risk)
 
-        move = self.nearest(noise)
+        (move,) = self._nearest(noise)
         mean_square = move @ self.metric @ move / (n_rates * self.exposure)
         return self._towards(self.start, move * size / np.sqrt(max(mean_square, 1e-300)))
 
