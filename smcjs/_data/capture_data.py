@@ -5,23 +5,17 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from smcjs._data import editing, export, tables
+from smcjs._data import assemble, editing, export
+from smcjs._data.assemble import Setting
 from smcjs._data.captures import By, Captures
-from smcjs._data.columns import check_frame, place
-from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
+from smcjs._data.covariates import Covariates
 from smcjs._data.dates import Period
-from smcjs._data.events import parse_events
-from smcjs._data.histories import parse_frequencies, parse_histories
 from smcjs._data.records import Records
-from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, DataWarning, listing, warn
-from smcjs._numerics.arrays import Array
 from smcjs._saving import Saved, State
 
 
@@ -38,6 +32,10 @@ class CaptureData(Saved):
         if not len(_records):
             raise DataError("The data hold no animals: every count or history is zero.")
         self._captures = Captures(_records, _covariates)
+
+    @classmethod
+    def _of(cls, captures: Captures) -> CaptureData:
+        return cls(captures.records, captures.covariates)
 
     def _state(self) -> State:
         return self._captures.saved()
@@ -84,24 +82,8 @@ class CaptureData(Saved):
         -------
         CaptureData
         """
-        columns = [ch] if isinstance(ch, str | int) else list(ch)
-        check_frame(frame, *columns, *([] if freq in ("freq", None) else [freq]))
-        captures, unlooked = parse_histories(frame, ch if isinstance(ch, str | int) else columns)
-        animals = frame.drop(columns=[*columns, freq], errors="ignore")
-        count = parse_frequencies(frame, freq, animals.columns)
-        timeline = Timeline.build(captures.shape[1], times, intervals)
-        records = Records.of_histories(captures, np.abs(count), count < 0, np.arange(len(frame)))
-        seen = captures[records.row, records.first]
-        if (empty := ~seen & (count != 0)).any():
-            warn(
-                f"{records.weight[empty].sum():g} animal(s) have an all-zero history and are left "
-                f"out; the first is at {place(frame, empty.argmax())}.",
-                DataWarning,
-            )
-        kept = seen & (count != 0)
-        used = records if kept.all() else records.take(np.flatnonzero(kept))
-        parsed = (timeline, used, animals, records.first)
-        return cls(*_assembled("histories", parsed, occasions, initial_age, unlooked))
+        setting = Setting(times, intervals, occasions, initial_age)
+        return cls._of(assemble.histories(frame, setting, ch=ch, freq=freq))
 
     @classmethod
     def from_events(
@@ -147,15 +129,9 @@ class CaptureData(Saved):
         -------
         CaptureData
         """
-        supplied = list(occasions.columns) if isinstance(occasions, pd.DataFrame) else []
-        timeline, records, animals, unusable = parse_events(
-            frame, id, time, lost, period, dayfirst, times, intervals, supplied
-        )
-        if isinstance(initial_age, str) and initial_age in unusable:
-            raise DataError(f"initial_age is the age at first capture. {unusable[initial_age]}")
-        parsed = (timeline, records, animals, records.first)
-        _, covariates = _assembled("histories", parsed, occasions, initial_age)
-        return cls(records, replace(covariates, unusable=unusable))
+        setting = Setting(times, intervals, occasions, initial_age)
+        roles = {"id": id, "time": time, "lost": lost, "period": period, "dayfirst": dayfirst}
+        return cls._of(assemble.events(frame, setting, **roles))
 
     @classmethod
     def from_marray(
@@ -185,8 +161,8 @@ class CaptureData(Saved):
         -------
         CaptureData
         """
-        parsed = tables.parse_marray(frame, times, intervals)
-        return cls(*_assembled("marray", parsed, occasions, initial_age))
+        setting = Setting(times, intervals, occasions, initial_age)
+        return cls._of(assemble.marray(frame, setting))
 
     @classmethod
     def from_counts(
@@ -215,8 +191,8 @@ class CaptureData(Saved):
         -------
         CaptureData
         """
-        parsed = tables.parse_counts(frame, times, intervals)
-        return cls(*_assembled("counts", parsed, occasions, initial_age))
+        setting = Setting(times, intervals, occasions, initial_age)
+        return cls._of(assemble.counts(frame, setting))
 
     @property
     def n_occasions(self) -> int:
@@ -382,24 +358,6 @@ class CaptureData(Saved):
     def _repr_html_(self) -> str:
         heading = html.escape(repr(self)).replace("\n", "<br>")
         return f"<p>{heading}</p>{self.summary().to_html(index=False, max_rows=30)}"
-
-
-def _assembled(
-    kind: str,
-    parsed: tables.Parsed,
-    occasions: pd.DataFrame | None,
-    initial_age: float | str | None,
-    unlooked: Array | None = None,
-) -> tuple[Records, Covariates]:
-    timeline, records, animals, cohort = parsed
-    animals = animals.copy()
-    animals.columns = [str(name) for name in animals.columns]
-    ages = check_initial_age(initial_age, animals)
-    occasions = check_occasions(occasions, timeline, animals)
-    covariates = Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked)
-    if skipped := covariates.skipped_occasions():
-        warn(skipped, DataWarning)
-    return records, covariates
 
 
 def captures_of(data: CaptureData) -> Captures:

@@ -1,8 +1,8 @@
 """Reading capture data from a file."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,12 @@ from smcjs._data.capture_data import CaptureData
 from smcjs._data.dates import Period
 from smcjs._data.timeline import as_list
 from smcjs._errors import DataError, listing
-from smcjs._io import excel, grid, headed, layouts, mark, positional
+from smcjs._io.build import build
+from smcjs._io.formats.files import PathLike, naming, sheets_in
+from smcjs._io.layouts.detect import is_header, layout_of
 from smcjs._io.options import Options
-from smcjs._io.table import Table, key, read_table
-from smcjs._io.text import decode
+from smcjs._io.table import Sheet, Table, key
 from smcjs._io.values import convert
-
-PathLike = str | os.PathLike[str]
 
 
 def read(
@@ -116,32 +115,16 @@ def read(
         occasions=occasions,
         initial_age=initial_age,
         decimal=decimal,
-        occasion_doubts=doubts,
     )
-
-    def is_header(keys: set[str]) -> bool:
-        return layouts.is_header(keys, options)
-
-    with _naming(path):
-        raw = _load(path)
-        if excel.is_workbook(raw):
-            for name, value in (("encoding", encoding), ("decimal", decimal)):
-                if value is not None and not text_occasions:
-                    raise DataError(f"{name}= does not apply to an Excel workbook. Leave it out.")
-            table = read_table(excel.read_rows(raw, sheet), None, is_header)
-        else:
-            if sheet is not None:
-                raise DataError("sheet= applies only to an Excel workbook. Leave it out.")
-            text = decode(raw, encoding)
-            del raw
-            if mark.is_mark(text, Path(path).suffix.lower()):
-                return mark.read_mark(text, options)
-            if headed.is_headed(text):
-                return headed.read_headed(text, options)
-            table = _text_table(text, is_header)
-        if table.headed:
-            return layouts.read_layout(table, options)
-        return positional.read_bare(table.frame, table.separator, options)
+    with naming(path):
+        sheets = sheets_in(path, encoding)
+        if sheets[0].name is None and sheet is not None:
+            raise DataError("sheet= applies only to an Excel workbook. Leave it out.")
+        for name, value in (("encoding", encoding), ("decimal", decimal)):
+            if sheets[0].name is not None and value is not None and not text_occasions:
+                raise DataError(f"{name}= does not apply to an Excel workbook. Leave it out.")
+        table = _choose(sheets, sheet).read(lambda keys: is_header(keys, options))
+        return build(layout_of(table, options), doubts)
 
 
 def read_frame(
@@ -152,7 +135,7 @@ def read_frame(
     decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read any table with a header, indexed by line. A doubtful number is an error."""
-    with _naming(path):
+    with naming(path):
         table, doubts = _typed_table(path, set(), sheet, None, encoding, decimal)
         if doubts:
             raise DataError(next(iter(doubts.values())))
@@ -164,7 +147,7 @@ def _read_occasions(
 ) -> tuple[Table, dict[str, str]]:
     """Read an occasions file, whose time column may also be named as in the captures."""
     wanted = ["time", *([] if time is None else [key(time)])]
-    with _naming(path):
+    with naming(path):
         table, doubts = _typed_table(path, set(wanted), None, "occasions", encoding, decimal)
         found = [name for each in wanted for name in table.frame if key(name) == each]
         if not found:
@@ -175,7 +158,7 @@ def _read_occasions(
         name = "time" if "time" in found else found[0]
         if "thousands" in (doubt := doubts.pop(name, "")):
             raise DataError(doubt)
-    table = table._replace(frame=table.frame.rename(columns={name: "time"}))
+    table = replace(table, frame=table.frame.rename(columns={name: "time"}))
     return table, {name: f"{Path(path).name}: {why}" for name, why in doubts.items()}
 
 
@@ -187,43 +170,23 @@ def _typed_table(
     encoding: str | None,
     decimal: str | None,
 ) -> tuple[Table, dict[str, str]]:
-    def is_header(keys: set[str]) -> bool:
-        return bool(names & keys)
-
-    raw = _load(path)
-    if excel.is_workbook(raw):
-        table = read_table(excel.read_rows(raw, sheet, usual_sheet), None, is_header)
-    else:
-        table = _text_table(decode(raw, encoding), is_header)
+    sheets = sheets_in(path, encoding, captures=False)
+    table = _choose(sheets, sheet, usual_sheet).read(lambda keys: bool(names & keys))
     if not table.headed:
         raise DataError(f"The table needs a row of column names above line {table.frame.index[0]}.")
     frame, doubts = convert(table.frame, decimal, table.separator)
-    return table._replace(frame=frame), doubts
+    return replace(table, frame=frame), doubts
 
 
-def _text_table(text: str, is_header: Callable[[set[str]], bool]) -> Table:
-    separator, text = grid.find_separator(text)
-    return read_table(grid.split(text, separator), separator, is_header)
-
-
-def _load(path: PathLike) -> bytes:
-    with open(os.path.expanduser(path), "rb") as file:
-        if os.fstat(file.fileno()).st_size <= grid.MAX_BYTES:
-            raw = bytearray()
-            while len(raw) <= grid.MAX_BYTES and (block := file.read(1 << 24)):
-                raw += block  # a pipe has no size to check beforehand
-            if len(raw) <= grid.MAX_BYTES:
-                return bytes(raw)
-    raise DataError(
-        f"The file is over {grid.MAX_BYTES:,} bytes, the limit. Merge identical animals into rows "
-        "with a count, or remove columns."
-    )
-
-
-@contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before every DataError."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{Path(path).name}: {error}") from error.__cause__
+def _choose(sheets: list[Sheet], sheet: str | None, usual: str | None = None) -> Sheet:
+    if len(sheets) == 1 and (sheet is None or sheets[0].name is None):
+        return sheets[0]
+    wanted = usual if sheet is None else sheet
+    for each in sheets:
+        if wanted is not None and str(each.name).strip().lower() == str(wanted).strip().lower():
+            return each
+    names = listing(repr(each.name) for each in sheets)
+    if usual is not None:
+        raise DataError(f"The workbook has the sheets {names}. Name the one to read {usual!r}.")
+    cause = "Several sheets hold data" if sheet is None else f"No sheet {sheet!r} holds data"
+    raise DataError(f"{cause}. Pass sheet= with one of {names}.")

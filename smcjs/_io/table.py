@@ -4,6 +4,8 @@ import re
 import statistics
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
@@ -18,12 +20,24 @@ _ROW_NUMBERS = {"", "X", "...1", "Unnamed: 0"}
 _UNEVEN = "Look for a separator too many or too few, such as a decimal comma without quotes."
 
 
-class Table(NamedTuple):
+IsHeader = Callable[[set[str]], bool]  # knows a header by the keys of its cells
+
+
+@dataclass(frozen=True)
+class Table:
     """A frame of text, as `grid.gather` makes it."""
 
     frame: pd.DataFrame
-    separator: str | None  # None for a workbook
+    separator: str | None  # None if the file stores numbers as numbers
     headed: bool
+    stated: Any = None  # what the format itself says of the columns, as MARK's PROC lines do
+
+
+class Sheet(NamedTuple):
+    """One of a file's tables, not yet read."""
+
+    name: str | None  # None in a format that holds one table only
+    read: Callable[[IsHeader], Table]
 
 
 def key(name: Any) -> str:
@@ -43,10 +57,13 @@ def find(frame: pd.DataFrame, name: Any, option: str) -> str:
     return found[0]
 
 
-def read_table(
-    rows: Iterator[Row], separator: str | None, is_header: Callable[[set[str]], bool]
-) -> Table:
-    """Skip any title, and name the columns. `is_header` knows a header by the keys of its cells."""
+def sheet_of(name: str | None, rows: Iterator[Row], separator: str | None) -> Sheet:
+    """Make a sheet of rows, among which a header is yet to be found."""
+    return Sheet(name, partial(read_table, rows, separator))
+
+
+def read_table(rows: Iterator[Row], separator: str | None, is_header: IsHeader) -> Table:
+    """Skip any title, and name the columns."""
     head = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, SAMPLE)]
     if not head:
         raise DataError("The file is empty.")
@@ -96,7 +113,7 @@ def _is_data(cells: list[str]) -> bool:
     return len(filled) == 1 and resembles_history(first) and (first[0].isdigit() or first.isupper())
 
 
-def _first_row(head: list[Row], is_header: Callable[[set[str]], bool]) -> tuple[int, bool]:
+def _first_row(head: list[Row], is_header: IsHeader) -> tuple[int, bool]:
     """Give the position of the header, or else of the first data, and tell which it is."""
     usual = statistics.median_high(sum(map(bool, cells)) for _, cells in head)
     likely = None

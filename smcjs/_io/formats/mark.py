@@ -2,24 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from smcjs._data import inp_comment
-from smcjs._data.capture_data import CaptureData
-from smcjs._data.columns import place
 from smcjs._data.inp_comment import Description
-from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError
-from smcjs._io import positional
+from smcjs._io.formats.text import line_at
 from smcjs._io.grid import SAMPLE, Row, gather, lines_of
-from smcjs._io.options import Options
-from smcjs._io.table import resembles_history
-from smcjs._io.text import line_at
+from smcjs._io.table import Table, resembles_history
 
 _PROC = re.compile(r"^[ \t]*proc\s+(title|chmatrix)\b", re.I | re.M)
 _RECORD = re.compile(r"[0-9A-Za-z.]{2,}[ \t]+-?[0-9.]+(?:[ \t]+[^\s;,]+)*[ \t]*;")
@@ -29,9 +19,10 @@ _UNEVEN = "Every record needs a history, the same columns, and a ';' at its end.
 
 
 @dataclass
-class _Commands:
-    """What the PROC lines say."""
+class Commands:
+    """What the PROC lines, or the comment of `to_inp`, say."""
 
+    description: Description | None = None
     line: int = 0  # of PROC CHMATRIX
     settings: dict[str, str] = field(default_factory=dict)
     labels: dict[int, str] = field(default_factory=dict)
@@ -39,6 +30,7 @@ class _Commands:
     covariates: list[str] | None = None
 
     def number(self, name: str) -> int | None:
+        """Give a setting of PROC CHMATRIX, if it is there."""
         text = self.settings.get(name[:3])
         if text is not None and not re.fullmatch(r"[0-9]{1,6}", text):
             raise DataError(f"{name.upper()}={text:.20} at line {self.line} is not a whole number.")
@@ -58,27 +50,15 @@ def is_mark(text: str, suffix: str) -> bool:
     return suffix == ".inp" and bool(words) and resembles_history(words[0])
 
 
-def read_mark(text: str, options: Options) -> CaptureData:
+def read_mark(text: str) -> Table:
     """Read records of a history, a count for each group, and covariates."""
-    options.allow("a MARK or RELEASE file", "groups", "covariates", "freq")
-    description = Description.find(text)
-    commands = _Commands()
+    commands = Commands(description=Description.find(text))
     rows = _records(_without_comments(text), commands)
     first = next(rows, None)
     if first is None:
         raise DataError("The file holds no capture histories.")
     frame = gather(chain([first], rows), len(first[1]), len(first[1]), _UNEVEN)
-    if len(first[1]) > 2 and all(len(cell) == 1 for cell in first[1][:2]):
-        return positional.read_bare(frame, " ", options)
-    k = positional.check_histories(frame)
-    if options.freq != "freq" and (frame.shape[1] > 1 or options.freq is not None):
-        raise DataError("freq= does not apply to a MARK file, which has its counts. Leave it out.")
-    if description is not None:
-        return _read_described(frame, description, options)
-    if commands.line:
-        options = _apply(commands, options, k, frame.shape[1] - 1)
-    groups, names = positional.settle(frame, options, counted=frame.shape[1] > 1)
-    return positional.build(frame, groups, names, options)
+    return Table(frame, " ", headed=False, stated=commands)
 
 
 def _without_comments(text: str) -> str:
@@ -115,7 +95,7 @@ def _statements(text: str) -> Iterator[Row]:
         yield start, words
 
 
-def _records(text: str, commands: _Commands) -> Iterator[Row]:
+def _records(text: str, commands: Commands) -> Iterator[Row]:
     """Give the data, noting the commands on the way."""
     reading, shape = True, None
     for line, words in _statements(text):
@@ -159,7 +139,7 @@ def _records(text: str, commands: _Commands) -> Iterator[Row]:
             )
 
 
-def _check_kind(commands: _Commands) -> None:
+def _check_kind(commands: Commands) -> None:
     kind = commands.settings.get("ety", "live")
     if kind not in ("live", "cjs", "recaptures"):
         name = "multistate data" if kind.startswith("multi") else "another kind of model"
@@ -167,73 +147,3 @@ def _check_kind(commands: _Commands) -> None:
             f"ETYPE={kind:.30} at line {commands.line} means {name}. smcjs fits single-state "
             "live recaptures (ETYPE=Live) only."
         )
-
-
-def _apply(commands: _Commands, options: Options, k: int, n_columns: int) -> Options:
-    """Fill in the options from the PROC lines."""
-    where = f"PROC CHMATRIX at line {commands.line}"
-    if commands.number("occasions") not in (None, k):
-        raise DataError(
-            f"{where} says {commands.number('occasions')} occasions, but the histories have {k}."
-        )
-    n_groups, n_covariates = commands.number("groups"), commands.number("icovar")
-    groups, names = options.groups, options.covariates
-    if n_groups is not None:
-        if not 0 < n_groups <= n_columns or n_covariates not in (None, n_columns - n_groups):
-            raise DataError(
-                f"{where} says {n_groups} group(s) and {n_covariates or 0} covariate(s), but the "
-                f"histories are followed by {n_columns} column(s). Correct it."
-            )
-        if groups is not None and len(positional.group_labels(groups)) != n_groups:
-            raise DataError(f"{where} says {n_groups} group(s), and groups= gives another number.")
-        if groups is None:
-            labels = [commands.labels.get(g) or str(g) for g in range(1, n_groups + 1)]
-            if len(set(labels)) < n_groups:
-                raise DataError("Two groups have the same GLABEL. Name them with groups=.")
-            groups = {"group": labels} if n_groups > 1 else 1
-    names = commands.covariates if names is None else names
-    return _with_intervals(replace(options, groups=groups, covariates=names), commands.intervals, k)
-
-
-def _with_intervals(options: Options, stated: list[Any] | None, k: int) -> Options:
-    if stated is None or options.intervals is not None:
-        return options
-    lengths = Timeline.build(k, None, stated).intervals
-    if options.times is not None:
-        implied = Timeline.build(k, options.times, lengths).labels
-        numeric = not any(isinstance(label, str) for label in implied)
-        if numeric and not np.allclose(np.diff(implied), lengths, rtol=1e-9):
-            raise DataError(
-                "The gaps between times= differ from the intervals that the file states. Say "
-                "which hold with intervals=."
-            )
-    return replace(options, intervals=lengths)
-
-
-def _read_described(frame: pd.DataFrame, stored: Description, options: Options) -> CaptureData:
-    options.allow("a file from to_inp, whose comment names its columns")
-    if frame.shape[1] != 1 + len(stored.groups) + len(stored.covariates):
-        raise DataError(
-            f"The columns at {place(frame, 0)} are not those that the smcjs comment lists. "
-            f"{inp_comment.REMEDY}"
-        )
-    options = _with_intervals(options, stored.intervals, len(stored.times))
-    if options.occasions is None and stored.occasions:
-        if options.times not in (None, stored.times):
-            raise DataError(
-                "The file holds occasion covariates under its own times. Leave out times=, or "
-                "give occasions= too."
-            )
-        table = pd.DataFrame(stored.occasions)
-        for name, levels in stored.occasion_levels.items():
-            table[name] = positional.restore(stored.occasions[name], levels)
-        options = replace(options, occasions=table)
-    options = replace(
-        options,
-        times=stored.times if options.times is None else options.times,
-        initial_age=stored.initial_age if options.initial_age is None else options.initial_age,
-    )
-    groups = pd.DataFrame(index=range(len(stored.groups)))
-    for name in stored.groups[0]:
-        groups[name] = positional.restore([g[name] for g in stored.groups], stored.levels[name])
-    return positional.build(frame, groups, stored.covariates, options, levels=stored.levels)

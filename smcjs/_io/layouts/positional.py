@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._data.capture_data import CaptureData
+from smcjs._data import assemble
 from smcjs._data.columns import numbers, place
 from smcjs._data.histories import parse_histories
 from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._io.grid import MAX_COLUMNS, cells_of
+from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
-from smcjs._io.table import BINARY
+from smcjs._io.table import BINARY, Table
 from smcjs._io.values import convert, factor
 
 _GROUPS = "groups= is a number of count columns, or a dict such as {'sex': ['M', 'F']}"
@@ -73,7 +74,7 @@ def settle(frame: pd.DataFrame, options: Options, counted: bool) -> tuple[pd.Dat
     )
 
 
-def build(
+def lay_out(
     frame: pd.DataFrame,
     groups: pd.DataFrame,
     names: list[str],
@@ -84,8 +85,8 @@ def build(
     levels: Mapping[str, list[Any]] | None = None,
     factors: Iterable[str] = (),
     lost: Any = None,
-) -> CaptureData:
-    """Make the data. The history takes `k` columns; with no `groups`, each row is one animal."""
+) -> Layout:
+    """Name the columns. The history takes `k`; with no `groups`, each row is one animal."""
     counts = [f"count {g + 1}" for g in range(len(groups))]
     history = [f"occasion {t + 1}" for t in range(k)]
     every = pd.Index([*history, *counts, "animal count", *groups.columns, *names])
@@ -125,13 +126,9 @@ def build(
     table["animal count"] = count[row, group]
     table |= {name: groups[name].array.take(group) for name in groups}
     table |= {name: values[name].array.take(row) for name in names}
-    return options.build(
-        CaptureData.from_histories,
-        pd.DataFrame(table, index=frame.index[row]),
-        doubts,
-        ch=history if k > 1 else history[0],
-        freq="animal count",
-    )
+    roles = {"ch": history if k > 1 else history[0], "freq": "animal count"}
+    animals = pd.DataFrame(table, index=frame.index[row])
+    return Layout(assemble.histories, animals, options, roles, doubts)
 
 
 def _doubt_columns(frame: pd.DataFrame, n_groups: Any, source: str) -> None:
@@ -149,8 +146,9 @@ def _doubt_columns(frame: pd.DataFrame, n_groups: Any, source: str) -> None:
             )
 
 
-def read_bare(frame: pd.DataFrame, separator: str | None, options: Options) -> CaptureData:
-    """Read histories, or a 0/1 matrix, that have no header."""
+def of_bare(table: Table, options: Options) -> Layout:
+    """Lay out histories, or a 0/1 matrix, that have no header."""
+    frame, separator = table.frame, table.separator
     options.allow("a file without a header", "groups", "covariates", "freq")
     if options.freq not in ("freq", None) or (options.freq is None and options.groups is not None):
         raise DataError(
@@ -165,14 +163,14 @@ def read_bare(frame: pd.DataFrame, separator: str | None, options: Options) -> C
             raise DataError(
                 "No column is left for counts. If each row is one animal, pass freq=None."
             )
-        return build(frame, groups, names, options, separator=separator)
+        return lay_out(frame, groups, names, options, separator=separator)
     groups = pd.DataFrame() if options.groups is None else group_labels(options.groups)
     k = frame.shape[1] - len(groups) - len(names)
     if k < 2:
         raise DataError("groups= and covariates= leave fewer than 2 columns for the occasions.")
     if options.groups is None and options.freq is not None:
         _check_no_counts(frame.iloc[:, :k])
-    return build(frame, groups, names, options, k=k, separator=separator)
+    return lay_out(frame, groups, names, options, k=k, separator=separator)
 
 
 def restore(values: list[Any], levels: list[Any]) -> Any:

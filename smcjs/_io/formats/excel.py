@@ -7,10 +7,12 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from smcjs._errors import DataError, import_extra, listing
+from smcjs._errors import DataError, import_extra
 from smcjs._io.grid import MAX_BYTES, Row
+from smcjs._io.table import Sheet, sheet_of
 
 _SAVE = "Save the data as .xlsx or CSV."
 
@@ -22,48 +24,41 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith(b"PK\x03\x04")
 
 
-def read_rows(raw: bytes, sheet: str | None, usual: str | None = None) -> Iterator[Row]:
-    """Give the rows that hold anything. Of several sheets, take the one named `usual`."""
+def sheets(raw: bytes) -> list[Sheet]:
+    """Give the sheets that hold anything."""
     openpyxl = import_extra("openpyxl", "excel")
-    try:
+    with _readable():
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise DataError(f"The workbook unpacks to over {MAX_BYTES:,} bytes, the limit.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        yield from _rows(_choose(book.worksheets, sheet, usual))
+    filled = [sheet for sheet in book.worksheets if next(_rows(sheet), None)]
+    if not filled:
+        raise DataError("The workbook is empty.")
+    return [sheet_of(sheet.title, _rows(sheet), None) for sheet in filled]
+
+
+@contextmanager
+def _readable() -> Iterator[None]:
+    try:
+        yield
     except (DataError, MemoryError):
         raise
     except Exception as error:  # a damaged archive fails in zipfile, zlib, XML or openpyxl
         raise DataError(f"This is not a readable Excel workbook ({error}). {_SAVE}") from error
 
 
-def _choose(sheets: list[Any], sheet: str | None, usual: str | None) -> Any:
-    filled = [each for each in sheets if next(_rows(each), None)]
-    if not filled:
-        raise DataError("The workbook is empty.")
-    if sheet is None and len(filled) == 1:
-        return filled[0]
-    wanted = usual if sheet is None else sheet
-    for each in filled:
-        if wanted is not None and each.title.strip().lower() == str(wanted).strip().lower():
-            return each
-    names = listing(repr(each.title) for each in filled)
-    if usual is not None:
-        raise DataError(f"The workbook has the sheets {names}. Name the one to read {usual!r}.")
-    cause = "Several sheets hold data" if sheet is None else f"No sheet {sheet!r} holds data"
-    raise DataError(f"{cause}. Pass sheet= with one of {names}.")
-
-
 def _rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some programs store a wrong size, which would hide rows
-    for line, row in enumerate(sheet.iter_rows(), 1):
-        cells = [_text(cell) for cell in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield line, cells
+    with _readable():
+        sheet.reset_dimensions()  # some programs store a wrong size, which would hide rows
+        for line, row in enumerate(sheet.iter_rows(), 1):
+            cells = [_text(cell) for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
 
 
 def _text(cell: Any) -> str:
