@@ -10,7 +10,7 @@ import pandas as pd
 
 import smcjs
 from smcjs._cli.output import write_csv, write_json, write_plot
-from smcjs._cli.reading import as_flags, data_of
+from smcjs._cli.reading import as_flags, data_of, input_files
 from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._data.covariates import OWN
 from smcjs._errors import DataError, listing
@@ -34,9 +34,7 @@ def run(arguments: Namespace) -> None:
     """Run a command, print its tables and write its files."""
     names = ("csv", "averages", "json", "plot")
     outputs = {name: path for name in names if (path := getattr(arguments, name, None))}
-    inputs = [
-        Path(path).resolve() for path in (arguments.file, getattr(arguments, "occasions", "."))
-    ]
+    inputs = input_files(arguments)
     for name, path in outputs.items():
         if Path(path).resolve() in inputs and Path(path).is_file():
             raise ValueError(f"{path} is one of the input files. Write to another name.")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ DATA_SETS = ("dipper", "flamingo", "gull", "lizard", "roe_deer", "starling", "sw
 READER_OPTIONS = (
     *("ch", "freq", "id", "time", "lost", "period", "dayfirst", "groups", "covariates"),
     *("times", "intervals", "occasions", "initial_age", "sheet", "encoding", "decimal"),
+    *("codes", "unmarked", "na_values", "per_animal", "animals"),
 )
 
 
@@ -25,12 +28,19 @@ def as_flags(message: str) -> str:
         "freq=None": "--no-freq",
         "dayfirst=True": "--dayfirst",
         "dayfirst=False": "--monthfirst",
+        "unmarked=[]": "--unmarked with no id after it",
         "fix_phi": "--fix-phi",
         "fix_p": "--fix-p",
         "pass this to with_c_hat": "give fit or select --c-hat gof",
     }.items():
         message = message.replace(python, flag)
 
+    message = re.sub(
+        r"unmarked=\[([^][]+)\]", lambda ids: f"--unmarked {ids[1].replace(', ', ' ')}", message
+    )
+    message = re.sub(
+        r"(codes|per_animal|initial_age)=\{('[^']*': )(\{[^{}]*\}|[^{}]*)\}", _dict_as_flag, message
+    )
     message = re.sub(
         r"""(?:a dict such as )?\{["'](\w+)["']: \[([^][]*)\]\}""",
         lambda found: f"{found[1]}=" + re.sub(r"""["' ]""", "", found[2]),
@@ -48,6 +58,13 @@ def as_flags(message: str) -> str:
     names = "|".join([*READER_OPTIONS, "by", "criterion"])
     value = r"""\w+=\S+|\[[^][]*\]|\([^()]*\)|'[^']*'|"[^"]*"|\d+"""
     return re.sub(rf"(?<![\w=-])({names})=(?!=)({value})?", flag_of, message)
+
+
+def _dict_as_flag(found: re.Match[str]) -> str:
+    """Write {'x': 1} as x=1, and {'age': {'juv': 0}} as age:juv=0."""
+    text = (found[2] + found[3]).replace(": {", ":").replace(": ", "=").replace(", ", ",")
+    value = re.sub("['}]", "", text)
+    return f"--{found[1].replace('_', '-')} {shlex.quote(value)}"
 
 
 def name_list(text: str) -> list[str]:
@@ -86,16 +103,47 @@ def _period(text: str) -> Any:
     return tuple(text.split(":")) if ":" in text else text
 
 
+def _pairs(text: str) -> dict[str, str]:
+    """Split x=1,y=0 into a dict."""
+    pairs = [part.rpartition("=") for part in name_list(text)]
+    if not all(equals for _, equals, _ in pairs):
+        raise argparse.ArgumentTypeError(f"give pairs such as a=1,b=0; got {text!r}")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _word_or_pairs(text: str) -> str | dict[str, str]:
+    return _pairs(text) if "=" in text else text
+
+
+def _initial_age(text: str) -> Any:
+    column, colon, ages = text.partition(":")
+    if not colon or "=" not in ages:
+        return number_or_name(text)
+    return {column: {word: number_or_name(age) for word, age in _pairs(ages).items()}}
+
+
+def _time_columns(text: str) -> str | list[str]:
+    """Split year,month,day. With a space after it, a comma is part of one column's name."""
+    return name_list(text) if re.search(r",\S", text) else text
+
+
 def add_data_flags(command: argparse.ArgumentParser) -> None:
     """Add the file and the flags of `smcjs.read`."""
     command.add_argument("file", metavar="FILE", help=f"a data file, or {', '.join(DATA_SETS)}")
+    command.add_argument(
+        "more_files",
+        nargs="*",
+        default=[],
+        metavar="FILE",
+        help="further files of captures, read with it",
+    )
     group = command.add_argument_group("reading the file", argument_default=argparse.SUPPRESS)
     add = group.add_argument
     add(
         "--groups",
         action="append",
-        help="the count columns: sex=M,F (repeat to cross) or their number; with a header, the "
-        "columns that are factors",
+        help="the count columns: sex=M,F (repeat to cross), their number, or a file with a row "
+        "for each; with a header, the columns that are factors",
     )
     add(
         "--covariates",
@@ -107,7 +155,33 @@ def add_data_flags(command: argparse.ArgumentParser) -> None:
     add("--freq", metavar="COLUMN", help="the column that counts animals")
     add("--no-freq", dest="freq", action="store_const", const=None, help="each row is one animal")
     add("--id", metavar="COLUMN", help="with one row a capture: the animal")
-    add("--time", metavar="COLUMN", help="with one row a capture: the occasion or date")
+    add(
+        "--time",
+        type=_time_columns,
+        metavar="COLUMN",
+        help="with one row a capture: the occasion or date, or year,month,day",
+    )
+    add(
+        "--unmarked",
+        nargs="*",
+        action="extend",
+        metavar="ID",
+        help="ids whose rows are left out; '' is a missing id",
+    )
+    add(
+        "--per-animal",
+        type=_word_or_pairs,
+        action="append",
+        metavar="RULES",
+        help="the value to take where an animal's rows differ: mass=first,wing=mean or last",
+    )
+    add(
+        "--na-values",
+        action="append",
+        metavar="VALUES",
+        help="values that mean unknown: sex=U,? (repeat for more columns), or U,? for all",
+    )
+    add("--codes", type=_word_or_pairs, help="what other cells mean: counts, or x=1,=0")
     add("--lost", metavar="COLUMN", help="with one row a capture: 1 if not released")
     add(
         "--period",
@@ -118,9 +192,15 @@ def add_data_flags(command: argparse.ArgumentParser) -> None:
     add("--monthfirst", dest="dayfirst", action="store_false", help="01/02/2003 is in January")
     add("--times", type=_times, help="labels of the occasions: 1981:1987 or 1,2,5")
     add("--intervals", type=_intervals, help="time between the occasions: 0.5 or 1,1,2.5")
-    add("--occasions", metavar="FILE", help="covariates by occasion, with a column 'time'")
-    add("--initial-age", type=number_or_name, metavar="AGE", help="a number or a column")
-    add("--sheet", help="the sheet of a workbook")
+    add("--occasions", metavar="FILE", help="covariates by occasion: a file, or a sheet's name")
+    add("--animals", metavar="FILE", help="covariates by --id: a file, or a sheet's name")
+    add(
+        "--initial-age",
+        type=_initial_age,
+        metavar="AGE",
+        help="a number, a column, or a column and its words' ages: ringed_as:juv=0,ad=1",
+    )
+    add("--sheet", action="append", help="the sheet of a workbook, or table of R (repeat for more)")
     add("--encoding", help="the code page of a text file")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark")
 
@@ -134,6 +214,8 @@ def data_of(arguments: Namespace) -> smcjs.CaptureData:
             raise DataError(
                 f"There is no file {arguments.file}. The bundled data sets: {listing(DATA_SETS)}."
             )
+        if arguments.more_files:
+            raise DataError(f"{name} is a bundled data set, and is not read with other files.")
         if options:
             raise DataError(
                 f"{next(iter(options))}= applies to files, and {name} is a bundled data set."
@@ -143,10 +225,43 @@ def data_of(arguments: Namespace) -> smcjs.CaptureData:
         options["ch"] = options["ch"][0]
     if "groups" in options:
         options["groups"] = _groups(options["groups"])
-    return smcjs.read(arguments.file, **options)
+    if "na_values" in options:
+        options["na_values"] = _na_values(options["na_values"])
+    if "per_animal" in options:
+        options["per_animal"] = _per_animal(options["per_animal"])
+    return smcjs.read([arguments.file, *arguments.more_files], **options)
+
+
+def input_files(arguments: Namespace) -> list[Path]:
+    """Give every path that may be read, so that none is written over."""
+    tables = [getattr(arguments, name, ".") for name in ("occasions", "animals")]
+    paths = [arguments.file, *arguments.more_files, *tables, *getattr(arguments, "groups", ())]
+    return [Path(path).resolve() for path in paths]
+
+
+def _na_values(given: list[str]) -> Any:
+    parts = [text.partition("=") for text in given]
+    if not any(equals for _, equals, _ in parts):
+        return [value for text in given for value in name_list(text)]
+    if not all(equals for _, equals, _ in parts):
+        raise ValueError("Give every --na-values its column, as in --na-values sex=U, or none.")
+    by_column: dict[str, list[str]] = {}
+    for name, _, values in parts:
+        by_column.setdefault(name.strip(), []).extend(name_list(values))
+    return by_column
+
+
+def _per_animal(given: list[Any]) -> Any:
+    if all(isinstance(rules, dict) for rules in given):
+        return {name: rule for rules in given for name, rule in rules.items()}
+    if len(given) > 1:
+        raise ValueError("Give every --per-animal its column, as in --per-animal mass=first.")
+    return given[0]
 
 
 def _groups(given: list[str]) -> Any:
+    if len(given) == 1 and "." in given[0] and os.path.isfile(given[0]):
+        return given[0]
     parts = [text.partition("=") for text in given]
     if all(equals for _, equals, _ in parts):
         return {

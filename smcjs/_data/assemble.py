@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smcjs._data import tables
+from smcjs._data import dates, tables
+from smcjs._data.ages import age_column, check_initial_age
 from smcjs._data.captures import Captures
+from smcjs._data.cells import CAUGHT, GivenCodes, pooled, records_of
 from smcjs._data.columns import check_frame, place
-from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
-from smcjs._data.events import parse_events
-from smcjs._data.histories import parse_frequencies, parse_histories
-from smcjs._data.records import Records
-from smcjs._data.timeline import Timeline
-from smcjs._errors import DataError, DataWarning, warn
+from smcjs._data.covariates import Covariates, check_occasions
+from smcjs._data.events import (
+    Roles,
+    animals_of,
+    check_age_at_marking,
+    place_captures,
+    records_of_captures,
+)
+from smcjs._data.frames import Frame, as_pandas, stacked
+from smcjs._data.gaps import NaValues, check_gap_columns, with_gaps
+from smcjs._data.histories import close_gaps, parse_frequencies, parse_histories
+from smcjs._data.ids import with_attributes
+from smcjs._data.occasions import Dating, binned, timing_of, with_time
+from smcjs._data.per_animal import PerAnimal, rule_for
+from smcjs._data.timeline import Timeline, one_or_more
+from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._numerics.arrays import Array
 
 
@@ -29,21 +41,40 @@ class Setting:
     intervals: Any = None
     occasions: Any = None
     initial_age: Any = None
+    na_values: NaValues = None
+    animals: Any = None  # a table of attributes, with a row for each id
     source: str = ""  # the file that the rows came from
     doubts: Mapping[str, str] = field(default_factory=dict)  # column -> why it is unusable
     occasion_doubts: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # to print with the data
 
 
-def histories(frame: pd.DataFrame, setting: Setting, *, ch: Any, freq: Any) -> Captures:
+def histories(
+    frame: Frame,
+    setting: Setting,
+    *,
+    ch: Any,
+    freq: Any,
+    id: Any = None,
+    codes: GivenCodes = None,
+    period: Any = None,
+    dayfirst: Any = None,
+) -> Captures:
     """See `CaptureData.from_histories`."""
-    columns = [ch] if isinstance(ch, str | int) else list(ch)
-    check_frame(frame, *columns, *([] if freq in ("freq", None) else [freq]))
-    captures, unlooked = parse_histories(frame, ch if isinstance(ch, str | int) else columns)
+    frame, ch = as_pandas(frame), ch if isinstance(ch, str | int) else list(ch)
+    columns = one_or_more(ch)
+    if (id is None) != (setting.animals is None):
+        raise DataError("With histories, id= names the column that joins animals=. Give both.")
+    ids = [] if id is None else [id]
+    check_frame(frame, *columns, *ids, *([] if freq in ("freq", None) else [freq]))
+    frame, setting = _with_gaps(frame, setting, [*columns, *ids, freq])
+    dating = Dating(period, dayfirst, setting.times, setting.intervals)
+    cells = parse_histories(frame, ch, codes)
     animals = frame.drop(columns=[*columns, freq], errors="ignore")
     count = parse_frequencies(frame, freq, animals.columns)
-    timeline = Timeline.build(captures.shape[1], setting.times, setting.intervals)
-    records = Records.of_histories(captures, np.abs(count), count < 0, np.arange(len(frame)))
-    seen = captures[records.row, records.first]
+    cells, timeline = _on_occasions(cells, frame, ch, dating)
+    records, unlooked = records_of(cells, count)
+    seen = cells[records.row, records.first] == CAUGHT
     if (empty := ~seen & (count != 0)).any():
         warn(
             f"{records.weight[empty].sum():g} animal(s) have an all-zero history and are left "
@@ -53,41 +84,113 @@ def histories(frame: pd.DataFrame, setting: Setting, *, ch: Any, freq: Any) -> C
     kept = seen & (count != 0)
     used = records if kept.all() else records.take(np.flatnonzero(kept))
     parsed = (timeline, used, animals, records.first)
-    return _assembled("histories", parsed, setting, unlooked=unlooked)
+    return _assembled("histories", parsed, setting, id=id, dating=dating, unlooked=unlooked)
 
 
 def events(
-    frame: pd.DataFrame,
+    frame: Frame | Sequence[Frame],
     setting: Setting,
     *,
     id: Any,
     time: Any,
     lost: Any = None,
-    period: Any,
-    dayfirst: Any,
+    period: Any = None,
+    dayfirst: Any = None,
+    unmarked: Any = None,
+    per_animal: PerAnimal = None,
 ) -> Captures:
     """See `CaptureData.from_events`."""
-    occasions, age = setting.occasions, setting.initial_age
-    supplied = list(occasions.columns) if isinstance(occasions, pd.DataFrame) else []
-    timeline, records, animals, unusable = parse_events(
-        frame, id, time, lost, period, dayfirst, setting.times, setting.intervals, supplied
-    )
-    if isinstance(age, str) and age in unusable:
-        raise DataError(f"initial_age is the age at first capture. {unusable[age]}")
-    parsed = (timeline, records, animals, records.first)
-    return _assembled("histories", parsed, setting, unusable=unusable)
+    roles = Roles(id, list(time) if isinstance(time, list | tuple) else [time], lost)
+    frame = _stacked(frame, roles) if isinstance(frame, list | tuple) else as_pandas(frame)
+    check_frame(frame, *roles.columns)
+    frame, setting = _with_gaps(frame, setting, roles.columns, roles.time)
+    dating = Dating(period, dayfirst, setting.times, setting.intervals)
+    rows = place_captures(frame, roles, dating, unmarked)
+    records = records_of_captures(rows, roles)
+    supplied = [] if setting.occasions is None else list(setting.occasions.columns)
+    animals, unusable = animals_of(rows, roles, per_animal, supplied)
+    if (age := age_column(setting.initial_age)) in frame.columns:
+        rule = rule_for(per_animal, age, rows.frame[age])
+        check_age_at_marking(rows, age, rule, records.first)
+    if setting.animals is not None and set(roles.time) <= set(setting.animals.columns):
+        warn(
+            f"animals= has the column {roles.time[0]!r}, but its rows do not count as captures. "
+            "If it records the marking, read it together with the captures instead.",
+            DataWarning,
+        )
+    setting = replace(setting, notes=(*setting.notes, *rows.notes))
+    parsed = (rows.timeline, records, animals, records.first)
+    return _assembled("histories", parsed, setting, id=id, dating=dating, unusable=unusable)
 
 
-def marray(frame: pd.DataFrame, setting: Setting) -> Captures:
+def marray(frame: Frame, setting: Setting) -> Captures:
     """See `CaptureData.from_marray`."""
-    parsed = tables.parse_marray(frame, setting.times, setting.intervals)
+    parsed = tables.parse_marray(as_pandas(frame), setting.times, setting.intervals)
     return _assembled("marray", parsed, setting)
 
 
-def counts(frame: pd.DataFrame, setting: Setting) -> Captures:
+def counts(frame: Frame, setting: Setting) -> Captures:
     """See `CaptureData.from_counts`."""
-    parsed = tables.parse_counts(frame, setting.times, setting.intervals)
+    parsed = tables.parse_counts(as_pandas(frame), setting.times, setting.intervals)
     return _assembled("counts", parsed, setting)
+
+
+def _stacked(frames: Sequence[Frame], roles: Roles) -> pd.DataFrame:
+    named = {f"table {i}": as_pandas(frame) for i, frame in enumerate(frames, 1)}
+    if not named:
+        raise DataError("The list of tables is empty.")
+    for name, frame in named.items():
+        check_frame(frame, roles.id, *roles.time, option=name)
+    return stacked(named)
+
+
+def _with_gaps(
+    frame: pd.DataFrame, setting: Setting, roles: list[Any], time: Sequence[Any] = ()
+) -> tuple[pd.DataFrame, Setting]:
+    """Apply `na_values` to the captures and to the tables beside them, as pandas frames."""
+    columns, gaps = list(frame.columns), setting.na_values
+    if setting.occasions is not None:
+        occasions = with_time(setting.occasions, time)
+        columns += list(occasions.columns)
+        setting = replace(setting, occasions=with_gaps(occasions, gaps, ["time"]))
+    if setting.animals is not None:
+        animals = as_pandas(setting.animals)
+        check_frame(animals, option="animals")
+        columns += list(animals.columns)
+        setting = replace(setting, animals=with_gaps(animals, gaps, roles))
+    check_gap_columns(gaps, columns, roles)
+    return with_gaps(frame, gaps, roles), setting
+
+
+def _on_occasions(
+    cells: Array, frame: pd.DataFrame, ch: Any, dating: Dating
+) -> tuple[Array, Timeline]:
+    """Give a column of cells for each occasion. With a period, the columns are headed by dates."""
+    names = one_or_more(ch)
+    headers = [dates.date_in_header(name) for name in names]
+    if dating.period is None:
+        if dating.dayfirst is not None:
+            raise DataError("dayfirst= applies only to dates that period= bins. Leave it out.")
+        close_gaps(cells, frame, names, np.arange(len(names)))
+        if len(names) > 1 and all(headers) and dating.times is None and dating.intervals is None:
+            warn(
+                f"The columns {listing(names, 3)} seem to be dates, but count as equally far "
+                "apart. Pass period='day', 'month' or 'year' to use the dates, or intervals=.",
+                DataWarning,
+            )
+        return cells, Timeline.build(cells.shape[1], dating.times, dating.intervals)
+    if not isinstance(ch, list):
+        raise DataError("period= does not apply to a column of histories. Leave it out.")
+    days = [header[1] if header else name for header, name in zip(headers, names, strict=True)]
+    timeline, occasion, moments = timing_of(days, dating, "The header", lambda _: "the header")
+    close_gaps(cells, frame, names, np.argsort(moments[:, 0], kind="stable"))
+    if outside := [name for name, t in zip(names, occasion, strict=True) if t < 0]:
+        warn(
+            f"{len(outside)} column(s) fall outside the seasons of period= and are left out: "
+            f"{listing(outside, 5)}.",
+            DataWarning,
+        )
+    return pooled(cells, occasion, len(timeline)), timeline
 
 
 def _assembled(
@@ -95,19 +198,46 @@ def _assembled(
     parsed: tables.Parsed,
     setting: Setting,
     *,
+    id: Any = None,
+    dating: Dating | None = None,
     unlooked: Array | None = None,
     unusable: Mapping[str, str] | None = None,
 ) -> Captures:
     timeline, records, animals, cohort = parsed
+    unusable = dict(unusable or {})
+    if setting.animals is not None:
+        animals, contradicted = with_attributes(animals, setting.animals, id)
+        unusable |= contradicted
     animals = animals.copy()
     animals.columns = [str(name) for name in animals.columns]
-    ages = check_initial_age(setting.initial_age, animals)
-    occasions = check_occasions(setting.occasions, timeline, animals)
+    ages = _initial_ages(animals, setting, unusable)
+    occasions = setting.occasions
+    if occasions is not None and dating is not None:
+        occasions = binned(occasions, timeline, dating)
+    occasions = check_occasions(occasions, timeline, animals)
     covariates = Covariates(timeline, animals, kind, cohort, ages, occasions, unlooked)
     if skipped := covariates.skipped_occasions():
         warn(skipped, DataWarning)
-    doubts = _doubts(covariates, unusable or {}, setting)
-    return Captures(records, replace(covariates, unusable=doubts, source=setting.source))
+    doubts = _doubts(covariates, unusable, setting)
+    return Captures(
+        records, replace(covariates, unusable=doubts, source=setting.source, notes=setting.notes)
+    )
+
+
+def _initial_ages(animals: pd.DataFrame, setting: Setting, unusable: Mapping[str, str]) -> Array:
+    """Give the ages at marking. Those given as words become a column, so that they are exported."""
+    name, in_words = age_column(setting.initial_age), isinstance(setting.initial_age, Mapping)
+    if name in setting.doubts:
+        raise DataError(setting.doubts[name].removeprefix(f"{setting.source}: "))
+    if name in unusable:
+        raise DataError(f"initial_age is the age at first capture. {unusable[name]}")
+    ages = check_initial_age(setting.initial_age, animals)
+    if in_words:
+        column = "initial_age"
+        while column in animals:
+            column += "_"
+        animals[column] = ages
+    return ages
 
 
 def _doubts(covariates: Covariates, found: Mapping[str, str], setting: Setting) -> dict[str, str]:

@@ -10,10 +10,15 @@ from typing import Any
 import pandas as pd
 
 from smcjs._data import assemble, editing, export
+from smcjs._data.ages import InitialAge
 from smcjs._data.assemble import Setting
 from smcjs._data.captures import By, Captures
+from smcjs._data.cells import GivenCodes
 from smcjs._data.covariates import Covariates
 from smcjs._data.dates import Period
+from smcjs._data.frames import Frame
+from smcjs._data.gaps import NaValues
+from smcjs._data.per_animal import PerAnimal
 from smcjs._data.records import Records
 from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._saving import Saved, State
@@ -23,7 +28,8 @@ class CaptureData(Saved):
     """Captures of marked animals, with their covariates.
 
     Make one with `from_histories`, `from_events`, `from_marray`, `from_counts` or
-    `smcjs.read`. It holds a copy of what it was given, and never changes.
+    `smcjs.read`. It holds a copy of what it was given, and never changes. Wherever it takes a
+    DataFrame, that may be of pandas, polars or Arrow, or a dict of columns.
     """
 
     def __init__(self, _records: Records, _covariates: Covariates) -> None:
@@ -46,14 +52,20 @@ class CaptureData(Saved):
     @classmethod
     def from_histories(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         ch: str | Sequence[Any] = "ch",
         freq: str | None = "freq",
         *,
         times: Iterable[Any] | None = None,
         intervals: float | Iterable[float] | None = None,
-        occasions: pd.DataFrame | None = None,
-        initial_age: float | str | None = None,
+        occasions: Frame | None = None,
+        initial_age: InitialAge = None,
+        codes: GivenCodes = None,
+        period: Period | None = None,
+        dayfirst: bool | None = None,
+        na_values: NaValues = None,
+        id: str | None = None,
+        animals: Frame | None = None,
     ) -> CaptureData:
         """Take one row for each animal, or for each set of identical animals.
 
@@ -74,41 +86,63 @@ class CaptureData(Saved):
         intervals : float or sequence, optional
             The time between occasions; by default the differences of numeric `times`.
         occasions : DataFrame, optional
-            Covariates by occasion: a ``time`` column, any group columns, and the covariates.
-        initial_age : float or str, optional
-            Age at first capture, or the column that holds it; by default 0.
+            Covariates by occasion: a ``time`` or ``year`` column, any group columns, and the
+            covariates.
+        initial_age : float, str or dict, optional
+            Age at first capture, or the column that holds it; by default 0. A column of words
+            comes with their ages, as ``{"ringed_as": {"juv": 0, "ad": 1}}``; those then form the
+            column ``initial_age``.
+        codes : "counts" or dict, optional
+            What other cells than 0, 1 and ``.`` mean: numbers of sightings, or each mark's 1, 0
+            or ``"."``, as in ``{"x": 1, "": 0}``. Y and N need none, nor do gaps before marking.
+        period, dayfirst
+            If dates head the columns of `ch`: as in `from_events`.
+        na_values : dict or list, optional
+            The values that mean unknown, by column or for all covariates: ``{"sex": ["U"]}``.
+        id : str, optional
+            The column by which `animals` is joined.
+        animals : DataFrame, optional
+            Further covariates, with a row for each `id`.
 
         Returns
         -------
         CaptureData
         """
-        setting = Setting(times, intervals, occasions, initial_age)
-        return cls._of(assemble.histories(frame, setting, ch=ch, freq=freq))
+        setting = Setting(times, intervals, occasions, initial_age, na_values, animals)
+        roles = {"ch": ch, "freq": freq, "id": id, "period": period, "dayfirst": dayfirst}
+        return cls._of(assemble.histories(frame, setting, codes=codes, **roles))
 
     @classmethod
     def from_events(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame | Sequence[Frame],
         id: str = "id",
-        time: str = "time",
+        time: str | Sequence[str] = "time",
         *,
         lost: str | None = None,
         period: Period | None = None,
         dayfirst: bool | None = None,
         times: Iterable[Any] | None = None,
         intervals: float | Iterable[float] | None = None,
-        occasions: pd.DataFrame | None = None,
-        initial_age: float | str | None = None,
+        occasions: Frame | None = None,
+        initial_age: InitialAge = None,
+        unmarked: Iterable[Any] | None = None,
+        na_values: NaValues = None,
+        per_animal: PerAnimal = None,
+        animals: Frame | None = None,
     ) -> CaptureData:
         """Take one row for each capture. Repeats within an occasion count once.
 
         Parameters
         ----------
-        frame : DataFrame
+        frame : DataFrame or list of DataFrame
             A column with one value for each animal, missing values aside, is a covariate. One
-            that differs between an animal's rows is an error only if a formula uses it.
-        id, time : str
-            The columns that name the animal, and the occasion or date.
+            that differs between an animal's rows is an error only if a formula uses it. Several
+            tables, such as ringings and resightings, are read as one.
+        id : str
+            The column that names the animal.
+        time : str or list of str
+            The column of the occasion or date, or those of the year, month and perhaps day.
         lost : str, optional
             A column that is 1, True or "yes" where the animal was not released.
         period : str, tuple or dict, optional
@@ -122,26 +156,35 @@ class CaptureData(Saved):
             The occasions in order; by default, those on which an animal was caught.
         intervals : float or sequence, optional
             The time between occasions; by default the gaps between them.
-        occasions, initial_age
-            As in `from_histories`.
+        occasions, initial_age, na_values, animals
+            As in `from_histories`. The time column of `occasions` may also be named as `time` is.
+        unmarked : list, optional
+            The ids that stand for no one animal, with ``""`` for a missing id. Their rows are
+            left out with a warning that counts them, but still show that there was an occasion.
+            An empty list says that no id is a placeholder.
+        per_animal : dict or str, optional
+            ``"first"``, ``"last"`` or ``"mean"``, by column or for all: the value to take where an
+            animal's rows differ. Gaps are skipped, and first means earliest in time.
 
         Returns
         -------
         CaptureData
         """
-        setting = Setting(times, intervals, occasions, initial_age)
+        setting = Setting(times, intervals, occasions, initial_age, na_values, animals)
         roles = {"id": id, "time": time, "lost": lost, "period": period, "dayfirst": dayfirst}
-        return cls._of(assemble.events(frame, setting, **roles))
+        return cls._of(
+            assemble.events(frame, setting, unmarked=unmarked, per_animal=per_animal, **roles)
+        )
 
     @classmethod
     def from_marray(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         *,
         times: Iterable[Any] | None = None,
         intervals: float | Iterable[float] | None = None,
-        occasions: pd.DataFrame | None = None,
-        initial_age: float | str | None = None,
+        occasions: Frame | None = None,
+        initial_age: InitialAge = None,
     ) -> CaptureData:
         """Take an m-array, laid out as `marray` returns it.
 
@@ -152,6 +195,8 @@ class CaptureData(Saved):
             column named after each later occasion that counts those next caught then. Other
             columns are groups. Two have a meaning: ``cohort`` (the occasion of marking) gives
             the data ages, and ``newly_marked`` (0 or 1) allows TEST 3 without cohorts.
+            ``never`` (not seen again) may stand for ``released``, and the index then for
+            ``release``.
         times : sequence, optional
             The occasions in order. Needed only if their labels are not numbers.
         intervals, occasions, initial_age
@@ -167,12 +212,12 @@ class CaptureData(Saved):
     @classmethod
     def from_counts(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         *,
         times: Iterable[Any] | None = None,
         intervals: float | Iterable[float] | None = None,
-        occasions: pd.DataFrame | None = None,
-        initial_age: float | str | None = None,
+        occasions: Frame | None = None,
+        initial_age: InitialAge = None,
     ) -> CaptureData:
         """Take Cormack's counts by occasion.
 
@@ -291,7 +336,7 @@ class CaptureData(Saved):
             *editing.assign(self._captures.records, self._captures.covariates, columns)
         )
 
-    def assign_occasions(self, table: pd.DataFrame | None = None, /, **columns: Any) -> CaptureData:
+    def assign_occasions(self, table: Frame | None = None, /, **columns: Any) -> CaptureData:
         """Add or replace covariates of the occasions.
 
         Parameters
@@ -353,7 +398,7 @@ class CaptureData(Saved):
             f"CaptureData from {form}: {least}{self.n_animals:,.10g} animals, {self.n_occasions} "
             f"occasions ({self.times[0]} to {self.times[-1]})\n"
             f"Variables: {listing(self.variables, 30)}"
-        )
+        ) + "".join(f"\n{note}" for note in self._captures.covariates.notes)
 
     def _repr_html_(self) -> str:
         heading = html.escape(repr(self)).replace("\n", "<br>")

@@ -12,9 +12,14 @@ from smcjs._data.timeline import Timeline
 from smcjs._errors import DataError, listing
 from smcjs._numerics.arrays import Array
 
+STACKED = ["smcjs table", "unit", "row"]  # the levels of the index of several tables in one
+
 
 def place(frame: pd.DataFrame, position: Any) -> str:
     """Name a row."""
+    if frame.index.names == STACKED:
+        table, unit, row = frame.index[int(position)]
+        return f"{unit} {row} of {table}"
     return f"{frame.index.name or 'row'} {frame.index[int(position)]}"
 
 
@@ -23,18 +28,27 @@ def beside(labels: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     return labels.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)
 
 
-def check_frame(frame: Any, *needed: Any) -> None:
-    """Refuse anything but a frame with rows, distinct column names and the needed columns."""
+def check_frame(frame: Any, *needed: Any, option: str = "") -> None:
+    """Refuse anything but a frame with rows, distinct column names and the needed columns.
+
+    `option` names the argument that gave the frame, unless it is the data themselves.
+    """
+    prefix = f"{option}: " if option else ""
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"Expected a pandas DataFrame; got {type(frame).__name__}.")
+        raise TypeError(
+            f"{prefix}Expected a pandas DataFrame, a polars or Arrow one, or a dict of columns; "
+            f"got {type(frame).__name__}."
+        )
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
-        raise DataError(f"Two columns are called {twice!r}. Rename one.")
+        raise DataError(f"{prefix}Two columns are called {twice!r}. Rename one.")
     for name in needed:
         if name not in frame.columns:
-            raise DataError(f"There is no column {name!r}. The columns: {listing(frame.columns)}.")
+            raise DataError(
+                f"{prefix}There is no column {name!r}. The columns: {listing(frame.columns)}."
+            )
     if not len(frame):
-        raise DataError("The data have no rows.")
+        raise DataError(f"{prefix}The data have no rows.")
 
 
 def numbers(frame: pd.DataFrame, name: Any, *, signed: bool = False, blank: bool = False) -> Array:

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjs._data.columns import as_codes, as_values, check_frame, numbers, place
+from smcjs._data.columns import as_codes, as_values, place
+from smcjs._data.occasions import with_time
 from smcjs._data.timeline import Timeline, as_label, without_rounding_error
 from smcjs._errors import DataError, listing
 from smcjs._numerics.arrays import Array, combine
@@ -68,6 +69,7 @@ class Covariates:
     unusable: dict[str, str] = field(default_factory=dict)  # column -> why
     source: str = ""  # the file that the rows came from
     axes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # see `with_axes`
+    notes: tuple[str, ...] = ()  # on how the data were read, to print with them
     _read: dict[str, Variable] = field(default_factory=dict, init=False, repr=False)
     _with_axes: dict[object, Covariates] = field(default_factory=dict, init=False, repr=False)
 
@@ -83,13 +85,14 @@ class Covariates:
     def saved(self) -> dict[str, Any]:
         """Give them as plain values."""
         own = {name: getattr(self, name) for name in _SAVED}
+        own["notes"] = self.notes
         return {"times": self.timeline.labels, "intervals": self.timeline.intervals, **own}
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Covariates:
         """Take back what `saved` gave."""
         timeline = Timeline(saved["times"], saved["intervals"])
-        return cls(timeline, **{name: saved[name] for name in _SAVED})
+        return cls(timeline, notes=saved.get("notes", ()), **{name: saved[name] for name in _SAVED})
 
     def place(self, row: Any) -> str:
         """Name a row of the user's data."""
@@ -107,7 +110,7 @@ class Covariates:
         labels = {str(label): t for t, label in enumerate(self.timeline.labels)}
         for name in self.animals.columns:
             for cut in range(1, len(name)):
-                if name[cut:] in labels:
+                if name[cut:] in labels and not _splits_a_number(name, cut):
                     found.setdefault(name[:cut].rstrip("_."), {})[labels[name[cut:]]] = name
         return {
             stem: columns
@@ -335,15 +338,17 @@ class Covariates:
         return Variable(table.ravel(), key, True, 2 * k, releases=k, by_interval=True)
 
 
+def _splits_a_number(name: str, cut: int) -> bool:
+    """Tell whether a cut falls within a name that is a number, or within a year at its end."""
+    number = re.search(r"^[\d\W]+$|(?<!\d)(19|20)\d\d$", name)
+    return number is not None and cut > number.start()
+
+
 def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -> Any:
     """Check and copy the frame of occasion covariates."""
     if occasions is None:
         return None
-    try:
-        check_frame(occasions, "time")
-    except (DataError, TypeError) as error:
-        raise type(error)(f"occasions: {error}") from None
-    frame = occasions.rename(columns=str).copy()
+    frame = with_time(occasions).rename(columns=str).copy()
     if (timeline.find(frame["time"]) < 0).all():
         raise DataError(
             f"No 'time' in occasions ({listing(frame['time'].unique(), 5)}) is an occasion of the "
@@ -357,14 +362,3 @@ def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -
             "it is named in the data."
         )
     return frame
-
-
-def check_initial_age(initial_age: Any, frame: pd.DataFrame) -> Array:
-    """Give each row's age at marking: a number, or the name of a column."""
-    if isinstance(initial_age, str):
-        check_frame(frame, initial_age)
-        return numbers(frame, initial_age, blank=True)
-    age = 0.0 if initial_age is None else initial_age
-    if not isinstance(age, int | float | np.number) or not 0 <= age < np.inf:
-        raise DataError(f"initial_age must be a column name or a number from 0; got {age!r:.60}.")
-    return np.full(len(frame), float(age))

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smcjs._data.columns import place
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError
-from smcjs._numerics.arrays import Array
+from smcjs._numerics.arrays import Array, combine
 
 Period = str | tuple[str, str] | Mapping[Any, tuple[Any, Any]]
 UNITS = {"year": "Y", "month": "M", "day": "D"}
@@ -44,9 +45,10 @@ def looks_like_date(value: Any) -> bool:
 
 def bin_dates(
     values: Iterable[Any], period: Period, dayfirst: bool | None, where: Callable[[int], str]
-) -> list[Any]:
+) -> tuple[list[Any], Array]:
     """Give the label of each date's occasion, or None for a date outside the seasons.
 
+    Also give the days, in a column for each order of day and month that the dates allow.
     `where` names the place of a value, given its position.
     """
     codes, distinct = pd.factorize(pd.Series([_CLOCK.sub("", str(as_label(v))) for v in values]))
@@ -88,7 +90,49 @@ def bin_dates(
             f"{name(at)} may be {both[at, 0]} or {both[at, 1]}. Pass dayfirst=True if the day "
             "comes first, or dayfirst=False if the month does."
         )
-    return [labels[code] for code in codes]
+    return [labels[code] for code in codes], both[:, orders][codes]
+
+
+def date_in_header(name: Any) -> tuple[str, str] | None:
+    """Split a column's name, such as X2001.05.13, into a prefix and a date, if it holds one."""
+    text = str(as_label(name)).replace("_", "-")
+    prefix = re.match(r"[^\W\d]*[-. ]?", text)
+    for start in (0, prefix.end() if prefix else 0):
+        if any(_readings(_CLOCK.sub("", text[start:]), whole=False)):
+            return text[:start], text[start:]
+    return None
+
+
+def is_named_month(text: str) -> bool:
+    """Tell a month such as "2001 May", which unlike 2001-05 can be nothing else."""
+    return any(map(str.isalpha, text)) and not any(_readings(_CLOCK.sub("", text), whole=True))
+
+
+def joined_dates(frame: pd.DataFrame, names: list[Any]) -> pd.Categorical:
+    """Write the dates that columns of year, month and perhaps day make."""
+    if len(names) not in (2, 3):
+        raise DataError("time= takes one column, or those of the year, month and perhaps day.")
+    by_unit = {str(name).strip().lower(): name for name in names}
+    if set(by_unit) == set(list(UNITS)[: len(names)]):
+        names = [by_unit[unit] for unit in list(UNITS)[: len(names)]]
+    parts = [pd.factorize(frame[name]) for name in names]
+    for name, (codes, _) in zip(names, parts, strict=True):
+        if codes.min() < 0:
+            raise DataError(
+                f"Column {name!r} is missing at {place(frame, codes.argmin())}. The date needs "
+                "it: fill it in or remove the row."
+            )
+    date, example = combine([codes for codes, _ in parts], len(frame))
+    texts = []
+    for row in example:
+        year, *rest = (str(as_label(distinct[codes[row]])) for codes, distinct in parts)
+        if not re.fullmatch(r"\d{4}", year):
+            raise DataError(
+                f"Column {names[0]!r} is {year!r:.40} at {place(frame, row)}, which is no year of "
+                "four digits. List the columns in time= as year, month, day."
+            )
+        texts.append("-".join([year, *(part.zfill(2) for part in rest)]))
+    return pd.Categorical(texts).take(date)
 
 
 def gaps(labels: list[Any], period: str) -> Array:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smcjs._data.ages import check_initial_age
 from smcjs._data.conditions import Condition
-from smcjs._data.covariates import Covariates, check_initial_age, check_occasions
+from smcjs._data.covariates import Covariates, check_occasions
 from smcjs._data.records import Records
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, DataWarning, listing, warn

@@ -23,7 +23,8 @@ def to_frame(data: Captures) -> pd.DataFrame:
     if doubtful := [name for name in animals if name in data.covariates.unusable]:
         warn(
             f"Check {listing(map(repr, doubtful))} before use. Values that differ between an "
-            "animal's rows are left empty, and columns with unreadable numbers are text.",
+            "animal's rows are left empty, and columns with unreadable numbers are text. "
+            + data.covariates.unusable[doubtful[0]],
             DataWarning,
         )
     if data.kind != "histories":

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smcjs._data.cells import CAUGHT, GAP, MISSED, Codes, GivenCodes, unknown_cell, word_of
 from smcjs._data.columns import numbers, place
+from smcjs._data.spelling import visible
 from smcjs._errors import DataError
 from smcjs._numerics.arrays import Array
 
@@ -23,11 +25,10 @@ _FROM_ORIGINAL = (
 SPREADSHEET_NUMBER = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 
 
-def parse_histories(frame: pd.DataFrame, ch: Any) -> tuple[Array, Array | None]:
-    """Give (rows, occasions) arrays: caught, and not looked for (None without dots)."""
-    symbols = _from_columns(frame, ch) if isinstance(ch, list) else _from_strings(frame, ch)
-    unlooked = symbols == ord(".")
-    return symbols == ord("1"), unlooked if unlooked.any() else None
+def parse_histories(frame: pd.DataFrame, ch: Any, codes: GivenCodes = None) -> Array:
+    """Give the cells of a column of histories, or of a list of columns, as (rows, occasions)."""
+    read = _from_columns if isinstance(ch, list) else _from_strings
+    return read(frame, ch, Codes(codes))
 
 
 def parse_frequencies(frame: pd.DataFrame, freq: Any, others: Sequence[Any]) -> Array:
@@ -43,15 +44,17 @@ def parse_frequencies(frame: pd.DataFrame, freq: Any, others: Sequence[Any]) -> 
     return np.ones(len(frame))
 
 
-def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
+def _from_strings(frame: pd.DataFrame, ch: Any, meanings: Codes) -> Array:
     codes, distinct = pd.factorize(frame[ch])
 
     def where(code: Any) -> str:
         return place(frame, (codes == code).argmax())
 
-    if codes.min() < 0:
-        raise DataError(f"The history is missing at {where(-1)}. Fill it in or remove the row.")
     texts = distinct.tolist()
+    gaps = [texts.index(gap) for gap in ("", "NA") if gap in texts]
+    if codes.min() < 0 or gaps:
+        at = -1 if codes.min() < 0 else gaps[0]
+        raise DataError(f"The history is missing at {where(at)}. Fill it in or remove the row.")
     as_text = _FROM_ORIGINAL if frame.index.name == "line" else _AS_TEXT
     if pd.api.types.infer_dtype(texts) != "string":
         at = next(i for i, text in enumerate(texts) if not isinstance(text, str))
@@ -60,8 +63,10 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
             f"have been lost. {as_text}"
         )
     joined = "".join(texts)
-    if joined.encode("ascii", "replace").translate(None, b"01."):
-        texts = ["".join(text.split()) for text in texts]
+    if meanings.given or joined.encode("ascii", "replace").translate(None, b"01."):
+        texts = ["".join(visible(text).split()) for text in texts]
+        if not any(map(SPREADSHEET_NUMBER.fullmatch, texts)):
+            texts = _recoded(texts, meanings)
         joined = "".join(texts)
     lengths = np.fromiter(map(len, texts), dtype=np.int64, count=len(texts))
     symbols = np.frombuffer(joined.encode("ascii", "replace"), dtype=np.uint8)
@@ -75,7 +80,7 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
             f"captures or leading zeros may have been lost. {as_text}"
         )
     if bad.any():
-        raise _bad_symbol(joined[bad.argmax()], f"The history {texts[at]!r:.60} at {where(at)}")
+        raise unknown_cell(joined[bad.argmax()], f"The history {texts[at]!r:.60} at {where(at)}")
     if lengths.min() != lengths.max():
         stripped = not any(text.startswith("0") and len(text) > 1 for text in texts)
         usual = lengths.max() if stripped else np.bincount(lengths[codes]).argmax()
@@ -92,30 +97,50 @@ def _from_strings(frame: pd.DataFrame, ch: Any) -> Array:
     return symbols.reshape(len(texts), lengths[0]).take(codes, axis=0)
 
 
-def _from_columns(frame: pd.DataFrame, names: list[Any]) -> Array:
-    symbols = np.empty((len(frame), len(names)), dtype=np.uint8)
-    meaning = {"0": "0", "0.0": "0", "false": "0", "1": "1", "1.0": "1", "true": "1", ".": "."}
-    for j, name in enumerate(names):
+def _recoded(texts: list[str], meanings: Codes) -> list[str]:
+    """Write each character that has a meaning as its symbol."""
+    words = {character: word_of(character) for character in set("".join(texts))}
+    symbols = meanings.symbols(set(words.values()))
+    table = {ord(character): symbols[word] or ord(character) for character, word in words.items()}
+    return [text.translate(table) for text in texts]
+
+
+def _from_columns(frame: pd.DataFrame, names: list[Any], meanings: Codes) -> Array:
+    columns = []
+    for name in names:
         codes, distinct = pd.factorize(frame[name])
-        if codes.min() < 0:
+        words = [word_of(cell) for cell in distinct]
+        if codes.min() < 0:  # a frame does not tell an empty cell from NA
+            words.append("na" if "na" in meanings.given else "")
+        columns.append((codes.astype(np.min_scalar_type(-len(words) - 1)), distinct, words))
+    symbols = meanings.symbols({word for _, _, words in columns for word in words})
+    cells = np.empty((len(frame), len(names)), dtype=np.uint8)
+    for j, (codes, distinct, words) in enumerate(columns):
+        for code, word in enumerate(words):
+            if symbols[word] is None:
+                where = f"Column {names[j]!r} at {place(frame, (codes == code).argmax())}"
+                raise unknown_cell(word if word.isdecimal() else str(distinct[code]), where)
+        cells[:, j] = np.array([symbols[word] for word in words], dtype=np.uint8)[codes]
+    return cells
+
+
+def close_gaps(cells: Array, frame: pd.DataFrame, names: list[Any], order: Array) -> None:
+    """Read a gap before an animal's marking as not caught, and refuse any other.
+
+    `order` lists the columns from first to last.
+    """
+    if not (cells == GAP).any():
+        return
+    marked = np.zeros(len(cells), dtype=bool)
+    for j in order:
+        gap = cells[:, j] == GAP
+        if (late := gap & marked).any():
+            cell = frame[names[j]].iloc[late.argmax()]
+            blank = "NA" if isinstance(cell, str) and cell.strip() else ""
             raise DataError(
-                f"Column {name!r} is missing at {place(frame, codes.argmin())}. Write 0 for not "
-                "caught, or '.' for not looked for."
+                f"Column {names[j]!r} is missing at {place(frame, late.argmax())}, after the "
+                f"animal's marking. If that means not caught, pass codes={{{blank!r}: 0}}; if not "
+                f"looked for, codes={{{blank!r}: '.'}}."
             )
-        texts = [str(value).strip().lower() for value in distinct]
-        for code, text in enumerate(texts):
-            if text not in meaning:
-                where = place(frame, (codes == code).argmax())
-                raise _bad_symbol(str(distinct[code]), f"Column {name!r} at {where}")
-        symbols[:, j] = np.array([ord(meaning[text]) for text in texts])[codes]
-    return symbols
-
-
-def _bad_symbol(symbol: str, where: str) -> DataError:
-    remedy = "Use 1 for caught, 0 for not caught and '.' for not looked for."
-    if len(symbol) == 1 and symbol.isalnum():
-        remedy = (
-            "That looks like a multistate code, and smcjs fits single-state models only. "
-            f"To ignore the states, recode each as 1. {remedy}"
-        )
-    return DataError(f"{where} holds {symbol!r:.40}. {remedy}")
+        cells[gap, j] = MISSED
+        marked |= cells[:, j] == CAUGHT

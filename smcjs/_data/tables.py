@@ -14,11 +14,16 @@ from smcjs._errors import DataError
 from smcjs._numerics.arrays import Array, combine, tally
 
 COUNT_COLUMNS = ("marked", "recaptured", "last_seen")
+RELEASE_NAMES = ("", "unnamed: 0", "x", "...1", "year", "time", "occasion")  # of a first column
 Parsed = tuple[Timeline, Records, pd.DataFrame, Array | None]  # ..., covariates, cohorts
 
 
 def parse_marray(frame: pd.DataFrame, times: Iterable[Any] | None, intervals: Any) -> Parsed:
     """Read an m-array: a row a release, a column for each occasion of next recapture."""
+    check_frame(frame)
+    times = None if times is None else list(times)
+    if "never" in frame.columns:
+        frame = _without_never(frame, times)
     check_frame(frame, "release", "released")
     if times is None:
         headed = [label for label in map(as_label, frame.columns) if isinstance(label, Real)]
@@ -84,6 +89,29 @@ def parse_counts(frame: pd.DataFrame, times: Iterable[Any] | None, intervals: An
     group, release, again = np.nonzero(cells)
     records = Records.of_cells(k, release, again, cells[group, release, again], example[group])
     return timeline, records, others.drop(columns="cohort", errors="ignore"), cohort
+
+
+def _without_never(frame: pd.DataFrame, times: Iterable[Any] | None) -> pd.DataFrame:
+    """Turn the number never seen again into the number released. The index may be `release`."""
+    if "release" not in frame.columns:
+        first = frame.columns[0]
+        if str(first).lower() in RELEASE_NAMES:
+            frame = frame.rename(columns={first: "release"})
+        elif not isinstance(frame.index, pd.RangeIndex) or frame.index.start > 0:
+            frame = frame.assign(release=frame.index)
+    labels = set(map(as_label, () if times is None else times))
+    later = [c for c in frame if isinstance(as_label(c), Real) or as_label(c) in labels]
+    again = sum(np.nan_to_num(numbers(frame, name, blank=True)) for name in later)
+    total = again + numbers(frame, "never")
+    if "released" in frame.columns:
+        released = numbers(frame, "released")
+        if (wrong := ~np.isclose(total, released, rtol=1e-9)).any():
+            at = wrong.argmax()
+            raise DataError(
+                f"The recaptures and 'never' add up to {total[at]:g} at {place(frame, at)}, but "
+                f"{released[at]:g} were released. Correct the row."
+            )
+    return frame.drop(columns="never").assign(released=total)
 
 
 def _numeric_times(values: Iterable[Any], name: str) -> list[Any]:

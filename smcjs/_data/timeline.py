@@ -62,6 +62,11 @@ def as_list(times: Any) -> list[Any]:
     return list(times)
 
 
+def one_or_more(given: Any) -> list[Any]:
+    """Take one name or value, or several."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Occasion labels and interval lengths."""

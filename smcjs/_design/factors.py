@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -15,6 +16,7 @@ from smcjs._data import expression as python
 from smcjs._data.columns import as_codes, as_values
 from smcjs._data.conditions import absent_levels
 from smcjs._data.covariates import Variable
+from smcjs._data.spelling import look_alikes
 from smcjs._data.timeline import as_label, positions
 from smcjs._design.strata import Grid
 from smcjs._design.transforms import FUNCTIONS, WEIGHTS, Declared
@@ -88,6 +90,7 @@ class Factor:
         if not self._learned:
             self._learn(value, parts, grid)
             self.cautions = [] if self.is_name else list(self._unmatched(parts, variables))
+            self.cautions += self._misspelt(grid)
         if self.levels is not None:
             return self._codes(parts[None], grid)
         matrix = np.column_stack(list(parts.values())).astype(float, copy=False)
@@ -141,6 +144,22 @@ class Factor:
             yield (
                 f"All that the rate reads is in the class {self.levels[0]} of {self.expression}, "
                 "so it tells nothing apart. For p, ages start at the first recapture."
+            )
+
+    def _misspelt(self, grid: Grid) -> Iterator[str]:
+        """Find labels that are probably one, unless the expression has made them one."""
+        if self.levels is not None and not self.is_condition:
+            labels = [self.levels]
+        elif re.search(r"\.str\.|\.isin\(|\bin\b", self.source):
+            labels = []
+        else:
+            factors = [v for v in grid.values.values() if isinstance(v, pd.Categorical)]
+            labels = [factor.remove_unused_categories().categories for factor in factors]
+        for one, other in filter(None, map(look_alikes, labels)):
+            yield (
+                f"In {self.expression}, the labels {one!r} and {other!r} differ only in letter "
+                "case, spaces or a final point, and count as two. If they are one, spell them "
+                "alike in the data."
             )
 
     @property

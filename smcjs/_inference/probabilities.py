@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smcjs._data.frames import as_pandas
 from smcjs._design.classes import Classes, classify
 from smcjs._design.rates import Rows
 from smcjs._errors import check_choice
@@ -22,7 +23,8 @@ def as_frame(exog: Any) -> pd.DataFrame:
         exog = exog.to_dict()
     if isinstance(exog, Mapping):
         scalars = all(np.ndim(value) == 0 for value in exog.values())
-        exog = pd.DataFrame(dict(exog), index=[0] if scalars else None)
+        exog = pd.DataFrame(dict(exog), index=[0]) if scalars else exog
+    exog = as_pandas(exog)
     if not isinstance(exog, pd.DataFrame):
         raise TypeError(f"New data must be a DataFrame or a dict; got {type(exog).__name__}.")
     if not len(exog):

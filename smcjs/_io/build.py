@@ -1,38 +1,62 @@
 """Step 3 of reading: a layout to `CaptureData`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from smcjs._data.assemble import Setting
 from smcjs._data.capture_data import CaptureData, as_front
-from smcjs._errors import DataError
+from smcjs._io.layouts.beside import Beside
 from smcjs._io.layouts.layout import Layout
-from smcjs._io.table import key
+from smcjs._io.table import spelling
 
 
-def build(layout: Layout, occasion_doubts: Mapping[str, str]) -> CaptureData:
-    """Make the data, and record where they came from and which columns are doubtful."""
+def build(layout: Layout, from_files: Mapping[str, Beside]) -> CaptureData:
+    """Make the data. `from_files` holds the occasions and the animals, if files gave them."""
     frame, options = layout.frame, layout.options
-    names = {key(name): name for name in [*frame.columns, "cohort"]}
-    names.pop("time", None)
+    prefix = f"{options.source}: " if options.source else ""
+    doubts = {name: prefix + why for name, why in layout.doubts.items()}
+    columns = [*frame.columns, "cohort"]
+    animals, occasions = options.animals, options.occasions
+    # A column must be recognised in another file whatever its letter case.
+    if "animals" in from_files:
+        animals, own = _spelt_as(from_files["animals"], columns)
+        doubts |= own
+    columns += _columns(animals)
+    occasion_doubts: Mapping[str, str] = {}
+    if "occasions" in from_files:
+        others = [name for name in columns if name != spelling("time", columns)]
+        occasions, occasion_doubts = _spelt_as(from_files["occasions"], ["time", *others])
+    columns += _columns(occasions)
     age = options.initial_age
-    if isinstance(age, str):
-        age = age if age in frame.columns else names.get(key(age), age)
-        if age in layout.doubts:
-            raise DataError(layout.doubts[age])
-    occasions = options.occasions
-    if occasions is not None and occasions.index.name == "line":
-        # A group column must be recognised in the occasions file whatever its letter case.
-        names = {k: name for k, name in names.items() if name != layout.roles.get("time")}
-        occasions = occasions.rename(
-            columns=lambda name: name if name in frame.columns else names.get(key(name), name)
-        )
     setting = Setting(
         options.times,
         options.intervals,
         occasions,
-        age,
+        spelling(age, columns) if isinstance(age, str) else _by_column(age, columns),
+        _by_column(options.na_values, columns),
+        animals,
         source=options.source,
-        doubts={name: f"{options.source}: {why}" for name, why in layout.doubts.items()},
+        doubts=doubts,
         occasion_doubts=occasion_doubts,
+        notes=layout.notes,
     )
     return as_front(layout.assemble(frame, setting, **layout.roles))
+
+
+def _columns(frame: Any) -> list[Any]:
+    return [] if frame is None else list(frame.columns)
+
+
+def _spelt_as(table: Beside, names: Iterable[Any]) -> Beside:
+    names = list(names)
+    new = {name: spelling(name, names) for name in table.frame.columns}
+    new = {old: name for old, name in new.items() if name not in table.frame.columns}
+    doubts = {new.get(name, name): why for name, why in table.doubts.items()}
+    return Beside(table.frame.rename(columns=new), doubts)
+
+
+def _by_column(option: Any, columns: list[Any]) -> Any:
+    """Spell the columns of an option as the tables do."""
+    if not isinstance(option, Mapping):
+        return option
+    return {spelling(name, columns): value for name, value in option.items()}

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,25 @@ MAX_CELLS = 1_000_000_000
 SAMPLE = 200  # rows that show a file's separator and header
 SEPARATORS = ("\t", ";", ",", "|")
 _CHUNK = 200_000  # cells
+
+
+def within_limit(file: IO[bytes]) -> bytes | None:
+    """Read a stream whose size is not known beforehand, or give None if it is over the limit."""
+    raw = bytearray()
+    while len(raw) <= MAX_BYTES and (block := file.read(1 << 24)):
+        raw += block
+    return bytes(raw) if len(raw) <= MAX_BYTES else None
+
+
+def check_size(height: int, width: int, remedy: str = "Remove some.") -> None:
+    """Refuse a table that is over the limits. `remedy` is for one with too many columns."""
+    if width > MAX_COLUMNS:
+        raise DataError(f"There are {width:,} columns; the limit is {MAX_COLUMNS:,}. {remedy}")
+    if height > (most := min(MAX_ROWS, MAX_CELLS // max(width, 1))):
+        raise DataError(
+            f"There are over {most:,} rows, the limit for {width:,} column(s). Merge identical "
+            "animals into rows with a count."
+        )
 
 
 def lines_of(text: str) -> Iterator[str]:
@@ -86,9 +106,7 @@ def find_separator(text: str) -> tuple[str, str]:
 
 def gather(rows: Iterable[Row], width: int, needed: int, remedy: str) -> pd.DataFrame:
     """Make a frame of `width` columns from rows that have at least `needed` cells."""
-    if width > MAX_COLUMNS:
-        raise DataError(f"There are {width:,} columns; the limit is {MAX_COLUMNS:,}. {remedy}")
-    most = min(MAX_ROWS, MAX_CELLS // width)
+    check_size(0, width, remedy)
     lines: list[int] = []
     parts: list[list[tuple[Array, Array]]] = [[] for _ in range(width)]
     flat: list[str] = []
@@ -99,11 +117,7 @@ def gather(rows: Iterable[Row], width: int, needed: int, remedy: str) -> pd.Data
             codes, distinct = pd.factorize(column)
             part.append((codes.astype(np.min_scalar_type(len(distinct))), distinct))
         flat.clear()
-        if len(lines) > most:
-            raise DataError(
-                f"There are over {most:,} rows, the limit for {width:,} column(s). Merge identical "
-                "animals into rows with a count."
-            )
+        check_size(len(lines), width)
 
     for line, cells in rows:
         if len(cells) != width:
@@ -133,3 +147,11 @@ def _join(parts: list[tuple[Array, Array]]) -> pd.Categorical:
 def cells_of(column: pd.Series) -> tuple[Array, list[str]]:
     """Give a column's codes and the texts that they stand for."""
     return column.cat.codes.to_numpy(), column.cat.categories.tolist()
+
+
+def column_of(texts: Any, codes: Array | None = None) -> pd.Categorical:
+    """Make a column of these texts, or of those that `codes` pick from them."""
+    merged, distinct = pd.factorize(np.array(texts, dtype=object))
+    picked = merged if codes is None else merged[codes]
+    column = pd.Categorical.from_codes(picked, pd.Index(distinct, dtype=object))
+    return column if codes is None else column.remove_unused_categories()

@@ -10,9 +10,10 @@ import pandas as pd
 
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.editing import rows_of_frame
+from smcjs._data.frames import Frame, as_pandas, is_frame
 from smcjs._io.read import read
 
-Data: TypeAlias = CaptureData | pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = CaptureData | Frame | str | os.PathLike[str]
 
 
 def refuse_glm_options(options: Collection[str]) -> None:
@@ -29,12 +30,12 @@ def refuse_glm_options(options: Collection[str]) -> None:
 def as_capture_data(
     data: Data | None, options: Mapping[str, Any], others: Collection[str] = ()
 ) -> CaptureData:
-    """Take CaptureData, a frame of histories or a path; `options` go to whatever reads it.
+    """Take CaptureData, frames or paths; `options` go to whatever reads it.
 
     `others` names the caller's own arguments, of which an option may be a misspelling.
     """
     refuse_glm_options(options)
-    options = dict(options)
+    data, options = as_pandas(data), dict(options)
     if (subset := options.pop("subset", None)) is not None:
         if isinstance(data, pd.DataFrame) and np.ndim(subset):
             return as_capture_data(rows_of_frame(data, subset), options, others)
@@ -42,9 +43,12 @@ def as_capture_data(
     for name in options:
         for close in difflib.get_close_matches(name.lower(), others, 1, 0.65):
             raise TypeError(f"Unexpected argument {name}. Did you mean {close}?")
+    parts = data if isinstance(data, list | tuple) and data else [data]
+    if "time" in options and all(is_frame(part) or isinstance(part, Mapping) for part in parts):
+        return CaptureData.from_events(data, **options)
     if isinstance(data, pd.DataFrame):
         return CaptureData.from_histories(data, **options)
-    if isinstance(data, str | os.PathLike):
+    if all(isinstance(part, str | os.PathLike) for part in parts):
         return read(data, **options)
     if not isinstance(data, CaptureData):
         raise TypeError(

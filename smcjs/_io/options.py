@@ -2,39 +2,83 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
+from smcjs._data.frames import as_pandas, is_frame
+from smcjs._data.timeline import as_list, one_or_more
 from smcjs._errors import DataError
 
-_FORMAT_OPTIONS = ("ch", "id", "time", "lost", "period", "dayfirst", "groups", "covariates")
+# Each layout takes some of these. The others apply to every layout, or to the format.
+_OF_LAYOUTS = (
+    *("ch", "id", "time", "lost", "period", "dayfirst", "groups", "covariates"),
+    *("codes", "unmarked", "na_values", "per_animal", "animals"),
+)
 
 
 @dataclass(frozen=True)
 class Options:
     """What the caller of `read` said about the data."""
 
-    source: str
-    ch: Any
-    freq: Any
-    id: Any
-    time: Any
-    lost: Any
-    period: Any
-    dayfirst: bool | None
-    groups: Any
-    covariates: list[str] | None
-    times: list[Any] | None
-    intervals: Any
-    occasions: pd.DataFrame | None
-    initial_age: Any
-    decimal: str | None
+    ch: Any = None
+    freq: Any = "freq"
+    id: Any = None
+    time: Any = None
+    lost: Any = None
+    period: Any = None
+    dayfirst: bool | None = None
+    groups: Any = None
+    covariates: Any = None
+    codes: Any = None
+    unmarked: Any = None
+    na_values: Any = None
+    per_animal: Any = None
+    times: Any = None
+    intervals: Any = None
+    occasions: Any = None
+    animals: Any = None
+    initial_age: Any = None
+    decimal: str | None = None
+    source: str = ""  # the file of the captures, if there is just one
+    elsewhere: frozenset[str] = frozenset()  # the keys of the columns of all the tables
+
+    @classmethod
+    def checked(cls, **given: Any) -> Options:
+        """Take the arguments of `read`, with lists for iterables and pandas for frames."""
+        if given["decimal"] not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ','; got {given['decimal']!r:.40}.")
+        for name in ("occasions", "animals"):
+            table = given[name] = as_pandas(given[name])
+            if not (table is None or is_frame(table) or isinstance(table, str | os.PathLike)):
+                raise TypeError(
+                    f"{name} must be a DataFrame or a path; got {type(table).__name__}."
+                )
+        for name in ("ch", "time"):
+            if not isinstance(given[name], str | int | None):
+                given[name] = list(given[name])
+        if given["unmarked"] is not None:
+            given["unmarked"] = one_or_more(given["unmarked"])
+        if given["covariates"] is not None:
+            given["covariates"] = list(map(str, one_or_more(given["covariates"])))
+        if given["times"] is not None:
+            given["times"] = as_list(given["times"])
+        return cls(**given)
+
+    @property
+    def are_events(self) -> bool:
+        """Whether a row is said to be a capture. With `animals`, histories have an id too."""
+        return self.time is not None or (self.id is not None and self.animals is None)
+
+    @property
+    def named_columns(self) -> list[Any]:
+        """The columns in which the captures are said to be."""
+        names = [self.id, self.time] if self.are_events else [self.ch]
+        return [name for given in names if given is not None for name in one_or_more(given)]
 
     def allow(self, what: str, *allowed: str) -> None:
         """Refuse the options that mean nothing for this kind of file."""
-        given = [name for name in _FORMAT_OPTIONS if getattr(self, name) is not None]
+        given = [name for name in _OF_LAYOUTS if getattr(self, name) is not None]
         for name in [*given, *(["freq"] if self.freq != "freq" else [])]:
             if name not in allowed:
                 raise DataError(f"{name}= does not apply to {what}. Leave it out.")

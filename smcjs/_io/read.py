@@ -1,4 +1,8 @@
-"""Reading capture data from a file."""
+"""Reading capture data from files, in three steps.
+
+`formats` turns bytes into tables of cells, `layouts` says what a table's columns mean, and `build`
+makes the data of that.
+"""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,69 +12,87 @@ from typing import Any
 
 import pandas as pd
 
+from smcjs._data.ages import InitialAge
 from smcjs._data.capture_data import CaptureData
+from smcjs._data.cells import GivenCodes
 from smcjs._data.dates import Period
-from smcjs._data.timeline import as_list
+from smcjs._data.frames import Frame, is_frame
+from smcjs._data.gaps import NaValues
+from smcjs._data.per_animal import PerAnimal
 from smcjs._errors import DataError, listing
 from smcjs._io.build import build
-from smcjs._io.formats.files import PathLike, naming, sheets_in
+from smcjs._io.formats.files import PathLike, naming
+from smcjs._io.layouts import beside
+from smcjs._io.layouts.columns import converted
 from smcjs._io.layouts.detect import is_header, layout_of
 from smcjs._io.options import Options
-from smcjs._io.table import Sheet, Table, key
-from smcjs._io.values import convert
+from smcjs._io.shelf import Shelf
+from smcjs._io.table import IsHeader, Table, key
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     ch: str | Sequence[str] | None = None,
     freq: str | None = "freq",
     id: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     lost: str | None = None,
     period: Period | None = None,
     dayfirst: bool | None = None,
-    groups: int | Mapping[str, Sequence[Any]] | Sequence[str] | None = None,
+    groups: int | Mapping[str, Sequence[Any]] | Sequence[str] | Frame | None = None,
     covariates: Sequence[str] | None = None,
+    codes: GivenCodes = None,
+    unmarked: Iterable[Any] | None = None,
+    na_values: NaValues = None,
+    per_animal: PerAnimal = None,
     times: Iterable[Any] | None = None,
     intervals: float | Iterable[float] | None = None,
-    occasions: pd.DataFrame | PathLike | None = None,
-    initial_age: float | str | None = None,
-    sheet: str | None = None,
+    occasions: Frame | PathLike | None = None,
+    animals: Frame | PathLike | None = None,
+    initial_age: InitialAge = None,
+    sheet: str | Sequence[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> CaptureData:
-    """Read capture data from a MARK, RELEASE, E-SURGE, text, CSV or Excel file.
+    """Read capture data from a MARK, RELEASE, E-SURGE, text, spreadsheet or R file.
 
     The content shows the format. A table may hold a column of histories, a 0/1 column for each
     occasion, one row for each capture, an m-array, or counts by occasion.
 
     Parameters
     ----------
-    path : str or path-like
-        The file.
+    path : str, path-like or list
+        The file. Several with one row for each capture, such as ringings and resightings, are
+        read as one.
     ch : str or list of str, optional
         The column of histories, or the 0/1 columns from first to last. By default a column
         called ``ch`` or ``history``, or else columns such as ``y1981``, ``y1982``, ...
     freq : str or None
         The column that counts animals. None says that each row is one animal.
-    id, time : str, optional
-        With one row for each capture: the columns of the animal, and of the occasion or date.
-    lost, period, dayfirst
+    id, time, lost, unmarked, per_animal
         With one row for each capture: as in `CaptureData.from_events`.
-    groups : dict, int or list of str, optional
+    period, dayfirst
+        How dates form occasions, in the column `time` or in the header: as in
+        `CaptureData.from_events`.
+    groups : dict, int, DataFrame, path-like or list of str, optional
         In a file without a header, the count columns: ``{"sex": ["M", "F"]}``, or their number,
-        which makes the factor ``group``. Several factors cross, the first changing fastest.
+        which makes the factor ``group``. Several factors cross, the first changing fastest. For
+        any other order, give a frame or a file with a row for each count column.
         In a table with a header, the columns that are factors although they hold numbers.
     covariates : list of str, optional
         In a file without a header, names for the columns after the counts. In a table with a
         header, the columns that must be read as numbers.
-    times, intervals, initial_age
+    codes, na_values, times, intervals, initial_age
         As in `CaptureData.from_histories`.
     occasions : DataFrame, str or path-like, optional
-        Covariates by occasion, or a file of them: ``time``, any group columns, the covariates.
-    sheet : str, optional
-        The sheet of a workbook; needed if several hold data.
+        Covariates by occasion: the time, any group columns, the covariates. A frame, a file, or
+        the name of a sheet of the captures' file.
+    animals : DataFrame, str or path-like, optional
+        Covariates with a row for each `id`, given in the same ways.
+    sheet : str or list of str, optional
+        The sheet of a workbook, or the table of an R file; needed if several could hold the
+        captures. Several are read as one.
     encoding : str, optional
         The code page of text that is neither Unicode nor Western European.
     decimal : {".", ","}, optional
@@ -86,22 +108,13 @@ def read(
         If the file is faulty or ambiguous, or an option does not apply to it. The message gives
         the line, and the option that settles the matter.
     """
-    if isinstance(path, pd.DataFrame):
-        raise TypeError("read takes a path. For a frame, use CaptureData.from_histories.")
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ','; got {decimal!r:.40}.")
-    doubts: dict[str, str] = {}
-    text_occasions = False
-    if isinstance(occasions, str | os.PathLike):
-        table, doubts = _read_occasions(occasions, time, encoding, decimal)
-        occasions, text_occasions = table.frame, table.separator is not None
-    elif occasions is not None and not isinstance(occasions, pd.DataFrame):
-        raise TypeError(f"occasions must be a DataFrame or a path; got {type(occasions).__name__}.")
-    if covariates is not None:
-        covariates = [covariates] if isinstance(covariates, str) else list(map(str, covariates))
-    options = Options(
-        source=Path(path).name,
-        ch=ch if ch is None or isinstance(ch, str | int) else list(ch),
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
+    if any(is_frame(each) or isinstance(each, Mapping) for each in paths):
+        raise TypeError(
+            "read takes a path. For a frame, use CaptureData.from_histories or from_events."
+        )
+    options = Options.checked(
+        ch=ch,
         freq=freq,
         id=id,
         time=time,
@@ -110,21 +123,82 @@ def read(
         dayfirst=dayfirst,
         groups=groups,
         covariates=covariates,
-        times=None if times is None else as_list(times),
+        codes=codes,
+        unmarked=unmarked,
+        na_values=na_values,
+        per_animal=per_animal,
+        times=times,
         intervals=intervals,
         occasions=occasions,
+        animals=animals,
         initial_age=initial_age,
         decimal=decimal,
     )
-    with naming(path):
-        sheets = sheets_in(path, encoding)
-        if sheets[0].name is None and sheet is not None:
-            raise DataError("sheet= applies only to an Excel workbook. Leave it out.")
-        for name, value in (("encoding", encoding), ("decimal", decimal)):
-            if sheets[0].name is not None and value is not None and not text_occasions:
-                raise DataError(f"{name}= does not apply to an Excel workbook. Leave it out.")
-        table = _choose(sheets, sheet).read(lambda keys: is_header(keys, options))
-        return build(layout_of(table, options), doubts)
+    captures, others = _tables(paths, options, sheet, encoding)
+    options = _knowing(options, captures, others)
+    from_files = {}
+    for option, (name, table) in others.items():
+        with naming(name):
+            if option == "groups":
+                options = replace(options, groups=beside.of_groups(table, options))
+                continue
+            typed = beside.of_animals if option == "animals" else beside.of_occasions
+            frame, doubts = typed(table, options)
+        from_files[option] = beside.Beside(
+            frame, {c: f"{name}: {why}" for c, why in doubts.items()}
+        )
+    with naming(options.source):
+        return build(layout_of(captures, options), from_files)
+
+
+def _tables(
+    paths: list[PathLike], options: Options, sheet: Any, encoding: str | None
+) -> tuple[dict[str, Table], dict[str, tuple[str, Table]]]:
+    """Give the tables of captures by name, and the name and table of each option that is a file."""
+    shelf, columns = Shelf(encoding), set(map(key, options.named_columns))
+    given = {name: getattr(options, name) for name in ("occasions", "animals", "groups")}
+    captures = shelf.captures(paths, sheet, lambda keys: is_header(keys, options), columns, given)
+    if options.animals is not None and options.id is None:
+        raise DataError("animals= needs id=, the column by which it is joined to the captures.")
+    if any(table.headed for table in captures.values()) or not _is_file(options.groups):
+        del given["groups"]  # it names columns or levels
+    headers: dict[str, IsHeader] = {
+        "occasions": lambda keys: bool(keys & beside.time_keys(options)),
+        "animals": lambda keys: key(options.id) in keys,
+        "groups": lambda _: True,
+    }
+    others = {
+        option: shelf.beside(path, option, headers[option])
+        for option, path in given.items()
+        if isinstance(path, str | os.PathLike)
+    }
+    shelf.doubt_unread(columns)
+    for name, value, kinds in (
+        ("encoding", encoding, {"text", "table"}),
+        ("decimal", options.decimal, {"text"}),
+    ):
+        if value is not None and not shelf.kinds & kinds:
+            what = "R's data" if "table" in shelf.kinds else "a workbook"
+            raise DataError(f"{listing(captures)}: {name}= does not apply to {what}. Leave it out.")
+    return captures, others
+
+
+def _is_file(given: Any) -> bool:
+    return isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.isfile(given))
+
+
+def _knowing(
+    options: Options, captures: Mapping[str, Table], others: Mapping[str, tuple[str, Table]]
+) -> Options:
+    """Add the source, and the columns of all the tables in which options may name one."""
+    frames = [table.frame for table in captures.values()]
+    if options.animals is not None:
+        frames.append(others["animals"][1].frame if "animals" in others else options.animals)
+    return replace(
+        options,
+        source=next(iter(captures)) if len(captures) == 1 else "",
+        elsewhere=frozenset(key(name) for frame in frames for name in frame.columns),
+    )
 
 
 def read_frame(
@@ -135,58 +209,8 @@ def read_frame(
     decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read any table with a header, indexed by line. A doubtful number is an error."""
-    with naming(path):
-        table, doubts = _typed_table(path, set(), sheet, None, encoding, decimal)
+    with naming(Path(path).name):
+        frame, doubts = converted(Shelf(encoding).lone(path, sheet), Options(decimal=decimal))
         if doubts:
             raise DataError(next(iter(doubts.values())))
-    return table.frame
-
-
-def _read_occasions(
-    path: PathLike, time: str | None, encoding: str | None, decimal: str | None
-) -> tuple[Table, dict[str, str]]:
-    """Read an occasions file, whose time column may also be named as in the captures."""
-    wanted = ["time", *([] if time is None else [key(time)])]
-    with naming(path):
-        table, doubts = _typed_table(path, set(wanted), None, "occasions", encoding, decimal)
-        found = [name for each in wanted for name in table.frame if key(name) == each]
-        if not found:
-            raise DataError(
-                "The occasions file needs a column 'time' with the labels of the occasions. The "
-                f"columns: {listing(table.frame.columns)}."
-            )
-        name = "time" if "time" in found else found[0]
-        if "thousands" in (doubt := doubts.pop(name, "")):
-            raise DataError(doubt)
-    table = replace(table, frame=table.frame.rename(columns={name: "time"}))
-    return table, {name: f"{Path(path).name}: {why}" for name, why in doubts.items()}
-
-
-def _typed_table(
-    path: PathLike,
-    names: set[str],
-    sheet: str | None,
-    usual_sheet: str | None,
-    encoding: str | None,
-    decimal: str | None,
-) -> tuple[Table, dict[str, str]]:
-    sheets = sheets_in(path, encoding, captures=False)
-    table = _choose(sheets, sheet, usual_sheet).read(lambda keys: bool(names & keys))
-    if not table.headed:
-        raise DataError(f"The table needs a row of column names above line {table.frame.index[0]}.")
-    frame, doubts = convert(table.frame, decimal, table.separator)
-    return replace(table, frame=frame), doubts
-
-
-def _choose(sheets: list[Sheet], sheet: str | None, usual: str | None = None) -> Sheet:
-    if len(sheets) == 1 and (sheet is None or sheets[0].name is None):
-        return sheets[0]
-    wanted = usual if sheet is None else sheet
-    for each in sheets:
-        if wanted is not None and str(each.name).strip().lower() == str(wanted).strip().lower():
-            return each
-    names = listing(repr(each.name) for each in sheets)
-    if usual is not None:
-        raise DataError(f"The workbook has the sheets {names}. Name the one to read {usual!r}.")
-    cause = "Several sheets hold data" if sheet is None else f"No sheet {sheet!r} holds data"
-    raise DataError(f"{cause}. Pass sheet= with one of {names}.")
+    return frame

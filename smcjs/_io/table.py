@@ -1,22 +1,28 @@
 """Finding the header and the body of a table among a file's rows."""
 
+from __future__ import annotations
+
 import re
 import statistics
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, islice, pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import chain, groupby, islice, pairwise
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from smcjs._errors import DataError, listing
-from smcjs._io.grid import SAMPLE, Row, cells_of, gather
+from smcjs._data.columns import place
+from smcjs._errors import DataError, DataWarning, listing, warn
+from smcjs._io.grid import SAMPLE, Row, cells_of, column_of, gather
 
 BINARY = frozenset({"0", "1", ".", "0.0", "1.0", "true", "false"})
 _TOTALS = {"total", "totals", "sum", "grandtotal"}
 _ROW_NUMBERS = {"", "X", "...1", "Unnamed: 0"}
+UNCOMPUTED = "=(no saved value)"  # stands for such a formula among a workbook's rows
+OPEN_AND_SAVE = "Open the workbook in Excel or LibreOffice and save it, which computes them."
 _UNEVEN = "Look for a separator too many or too few, such as a decimal comma without quotes."
 
 
@@ -31,18 +37,76 @@ class Table:
     separator: str | None  # None if the file stores numbers as numbers
     headed: bool
     stated: Any = None  # what the format itself says of the columns, as MARK's PROC lines do
+    faults: Mapping[Any, str] = field(default_factory=dict)  # column -> why it cannot be used
+    levels: Mapping[Any, list[str]] = field(default_factory=dict)  # R's factors; [] for its text
+    blocks: Sequence[list[str]] = ()  # the columns, split where an empty one lies between them
+    row_names: pd.Series | None = None
+
+    def require(self, names: Iterable[Any]) -> None:
+        """Refuse the table if one of these columns cannot be used."""
+        for name in names:
+            if name in self.faults:
+                raise DataError(self.faults[name])
+
+    def renamed(self, new: Mapping[str, str]) -> Table:
+        """Give some columns new names."""
+        frame = self.frame.rename(columns=new)
+        if frame.columns.has_duplicates:
+            twice = frame.columns[frame.columns.duplicated()][0]
+            raise DataError(f"Two columns are called {twice!r}, letter case aside. Rename one.")
+        return replace(
+            self,
+            frame=frame,
+            faults={new.get(name, name): why for name, why in self.faults.items()},
+            levels={new.get(name, name): own for name, own in self.levels.items()},
+            blocks=[[new.get(name, name) for name in block] for block in self.blocks],
+        )
+
+    def spelt_as(self, names: Collection[Any]) -> Table:
+        """Rename the columns that differ from one of `names` only in letter case or spaces."""
+        absent = [name for name in names if name not in self.frame.columns]
+        others = [name for name in self.frame.columns if name not in names]
+        return self.renamed({name: spelling(name, absent) for name in others})
+
+    def without_side_rows(self, names: Collection[str]) -> Table:
+        """Cut off the rows by which a table at the side is longer than the one with `names`."""
+        own = [name for block in self.blocks if set(block) & set(names) for name in block]
+        beside = self.frame.columns.drop(own)
+        if not own or beside.empty:
+            return self
+        filled = np.flatnonzero((self.frame[own] != "").any(axis=1))
+        end = filled[-1] + 1 if len(filled) else len(self.frame)
+        if end == len(self.frame):
+            return self
+        warn(
+            f"The {len(self.frame) - end:,} row(s) from {place(self.frame, end)} on are empty but "
+            f"for {listing(map(repr, beside), 4)}. Those columns are taken for a table at the "
+            "side, and are not read.",
+            DataWarning,
+        )
+        frame = _some_rows(self.frame[own], slice(end))
+        _refuse_totals(frame)
+        return replace(self, frame=frame, blocks=())
 
 
-class Sheet(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sheet:
     """One of a file's tables, not yet read."""
 
-    name: str | None  # None in a format that holds one table only
+    name: str
+    head: Callable[[], list[Row]]  # its first rows
     read: Callable[[IsHeader], Table]
+    kind: str  # "text", which is a whole file; "sheet", of a workbook; or R's "table"
 
 
 def key(name: Any) -> str:
     """Give a column's name without letter case, spaces or underscores."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFC", str(name))).casefold()
+
+
+def spelling(name: Any, names: Collection[Any]) -> Any:
+    """Spell a name as the one of `names` that has its key, if there is one."""
+    return name if name in names else next((x for x in names if key(x) == key(name)), name)
 
 
 def find(frame: pd.DataFrame, name: Any, option: str) -> str:
@@ -57,9 +121,14 @@ def find(frame: pd.DataFrame, name: Any, option: str) -> str:
     return found[0]
 
 
-def sheet_of(name: str | None, rows: Iterator[Row], separator: str | None) -> Sheet:
+def sheet_of(name: str, rows: Callable[[], Iterator[Row]], separator: str | None) -> Sheet:
     """Make a sheet of rows, among which a header is yet to be found."""
-    return Sheet(name, partial(read_table, rows, separator))
+    return Sheet(
+        name,
+        cache(lambda: list(islice(rows(), SAMPLE))),
+        lambda is_header: read_table(rows(), separator, is_header),
+        "text" if separator else "sheet",
+    )
 
 
 def read_table(rows: Iterator[Row], separator: str | None, is_header: IsHeader) -> Table:
@@ -77,22 +146,76 @@ def read_table(rows: Iterator[Row], separator: str | None, is_header: IsHeader) 
     needed = max(i for i, name in enumerate(names, 1) if name)
     width = len(names) if separator else max(len(cells) for _, cells in head[at:])
     frame = gather(chain(body, rows), width, needed if separator else 0, _UNEVEN)
-    last = next(cell for cell in frame.iloc[-1] if cell)
-    if key(last).rstrip(":") in _TOTALS:
-        raise DataError(f"The row at line {frame.index[-1]} holds totals, not data. Remove it.")
     names = [" ".join(name.split()) for name in names] + [""] * (width - len(names))
     kept = [j for j in frame if (headed and names[j]) or cells_of(frame[j])[1] != [""]]
+    frame, uncomputed = (frame, {}) if separator else _without_uncomputed(frame)
+    if UNCOMPUTED in names or (uncomputed and not (headed and len(frame))):
+        line = head[at][0] if UNCOMPUTED in names else min(uncomputed.values())
+        raise DataError(f"The formulas from line {line} on have no saved values. {OPEN_AND_SAVE}")
     if not headed:
+        _refuse_totals(frame)
         return Table(frame[kept], separator, False)
+    # Columns with none left out between them are a block.
+    blocks = [[j for _, j in run] for _, run in groupby(enumerate(kept), lambda x: x[1] - x[0])]
+    _refuse_totals(frame[blocks[0]])
+    row_names = None
     if names[0] in _ROW_NUMBERS and _are_row_numbers(frame[0].iloc[:SAMPLE]):
-        kept = kept[1:]
-    frame = frame[kept].set_axis([names[j] or f"(column {j + 1})" for j in kept], axis=1)
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise DataError(
-            f"Two columns are called {twice!r} in the header at line {head[at][0]}. Rename one."
+        kept, row_names = kept[1:], frame[0]
+    labels, faults = distinct_names(
+        {j: names[j] for j in kept}, f"the header at line {head[at][0]}"
+    )
+    label = dict(zip(kept, labels, strict=True))
+    for j, line in uncomputed.items():
+        faults[label.get(j)] = (
+            f"The formulas of column {label.get(j)!r}, from line {line} on, have no saved values. "
+            + OPEN_AND_SAVE
         )
-    return Table(frame, separator, True)
+    return Table(
+        frame[kept].set_axis(labels, axis=1),
+        separator,
+        True,
+        faults=faults,
+        blocks=[[label[j] for j in block if j in label] for block in blocks],
+        row_names=row_names,
+    )
+
+
+def distinct_names(names: Mapping[int, str], where: str) -> tuple[list[str], dict[Any, str]]:
+    """Give each column, by position, a name of its own. Those that shared one cannot be used."""
+    labels: dict[str, None] = {}
+    faults: dict[Any, str] = {}
+    for j, name in names.items():
+        label = f"{name} (column {j + 1})".lstrip() if not name or name in labels else name
+        if name in labels:
+            why = f"Two columns are called {name!r} in {where}. Rename one."
+            faults |= {name: why, label: why}
+        while label in labels:
+            label += "_"
+        labels[label] = None
+    return list(labels), faults
+
+
+def _without_uncomputed(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[int, int]]:
+    """Empty the cells whose formulas have no value, and give each column's first such line."""
+    lines = {}
+    for j in frame:
+        codes, texts = cells_of(frame[j])
+        if UNCOMPUTED in texts:
+            lines[j] = frame.index[(codes == texts.index(UNCOMPUTED)).argmax()]
+            frame[j] = column_of(["" if text == UNCOMPUTED else text for text in texts], codes)
+    return (_some_rows(frame, (frame != "").any(axis=1).to_numpy()) if lines else frame), lines
+
+
+def _some_rows(frame: pd.DataFrame, which: Any) -> pd.DataFrame:
+    rows = frame.iloc[which]
+    columns = {name: rows[name].array.remove_unused_categories() for name in rows}
+    return pd.DataFrame(columns, index=rows.index)
+
+
+def _refuse_totals(frame: pd.DataFrame) -> None:
+    last = next((cell for cell in frame.iloc[-1] if cell), "")
+    if key(last).rstrip(":") in _TOTALS:
+        raise DataError(f"The row at line {frame.index[-1]} holds totals, not data. Remove it.")
 
 
 def resembles_history(text: str) -> bool:
@@ -102,7 +225,7 @@ def resembles_history(text: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
+    filled = [cell for cell in cells if cell and cell != "NA"] or ["0"]
     binary = [cell for cell in filled if cell.lower() in BINARY]
     if len(binary) > len(set(binary)) or len(binary) == len(filled):
         return True

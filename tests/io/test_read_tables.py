@@ -226,6 +226,8 @@ def test_occasions_file(read, tmp_path):
         read_frame(path)
     path.write_text("year,days\n1,2.5\n")
     assert read_frame(path).to_dict() == {"year": {2: 1}, "days": {2: 2.5}}
+    assert read(CLEAN, occasions=path)._captures.covariates.variable("days").values[0] == 2.5
+    path.write_text("visit,days\n1,2.5\n")
     with pytest.raises(DataError, match=r"effort.csv: .*needs a column 'time'"):
         read(CLEAN, occasions=path)
 

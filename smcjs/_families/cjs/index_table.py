@@ -11,6 +11,7 @@ import pandas as pd
 
 from smcjs._data.columns import as_codes
 from smcjs._data.covariates import BUILT, Covariates, Variable
+from smcjs._data.frames import as_pandas, is_frame
 from smcjs._data.records import Records
 from smcjs._data.timeline import Timeline, as_label
 from smcjs._design.formula import Formula
@@ -27,7 +28,7 @@ class IndexTable(Formula):
     def read(cls, table: Any, timeline: Timeline, rate: str) -> IndexTable:
         """Check the user's frame, or list of rows."""
         n = len(timeline) - 1
-        frame = table if isinstance(table, pd.DataFrame) else _from_rows(table, timeline, rate)
+        frame = as_pandas(table) if is_frame(table) else _from_rows(table, timeline, rate)
         keyed = [name for name in frame.index.names if name is not None]
         if frame.shape[1] != n or not (keyed or len(frame) == n):
             raise DataError(

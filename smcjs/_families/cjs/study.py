@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from smcjs._data.ages import InitialAge, check_initial_age
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.columns import check_frame, numbers, occasions_of
-from smcjs._data.covariates import Covariates, Variable, check_initial_age, check_occasions
+from smcjs._data.covariates import Covariates, Variable, check_occasions
+from smcjs._data.frames import Frame, as_pandas, is_frame
 from smcjs._data.records import Records, releases
 from smcjs._data.timeline import Timeline
 from smcjs._design.factors import as_series
@@ -107,8 +109,8 @@ class Study:
         *,
         times: Iterable[Any] | None = None,
         intervals: float | Iterable[float] | None = None,
-        occasions: pd.DataFrame | None = None,
-        initial_age: float | str | None = None,
+        occasions: Frame | None = None,
+        initial_age: InitialAge = None,
         losses: float | Iterable[float] = 0.0,
     ) -> None:
         self._plan, timeline = _as_plan(releases, None if times is None else list(times), intervals)
@@ -297,7 +299,8 @@ def _power(shift: float, df: float, alpha: float) -> float:
 
 def _as_plan(given: Any, times: list[Any] | None, intervals: Any) -> tuple[pd.DataFrame, Timeline]:
     """Give the releases as a frame with `time` and `released`."""
-    if isinstance(given, pd.DataFrame):
+    if is_frame(given) or (isinstance(given, Mapping) and "time" in given):
+        given = as_pandas(given)
         check_frame(given, "time")
         if times is None:
             raise DataError("With a frame of releases, list all the occasions with times=.")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data.editing import animals_meeting, rows_of_frame
+from smcjs._data.frames import Frame, as_pandas, is_frame
 from smcjs._data.timeline import Timeline
 from smcjs._design.fixing import Fix, Fixes
 from smcjs._design.formula import Formula
@@ -71,7 +72,7 @@ class TagLoss(RateModel):
 
     def __init__(
         self,
-        data: pd.DataFrame | str | os.PathLike[str],
+        data: Frame | str | os.PathLike[str],
         survival: str = "time",
         retention: str = "age",
         sighting: str = "time",
@@ -82,11 +83,11 @@ class TagLoss(RateModel):
         fix_sighting: Fix = None,
         fix_recovery: Fix = None,
         times: Iterable[Any] | None = None,
-        occasions: pd.DataFrame | None = None,
+        occasions: Frame | None = None,
         context: Mapping[str, Any] | None = None,
         subset: Any = None,
     ) -> None:
-        frame = read_frame(data) if isinstance(data, str | os.PathLike) else data
+        frame = read_frame(data) if isinstance(data, str | os.PathLike) else as_pandas(data)
         releases = parse(frame, times)
         if isinstance(subset, str):
             everyone = np.arange(len(releases.cohort))
@@ -120,12 +121,12 @@ class TagLoss(RateModel):
         retention: str = "age",
         sighting: str = "time",
         recovery: str = "time",
-        data: pd.DataFrame | None = None,
+        data: Frame | None = None,
         **options: Any,
     ) -> Self:
         """Make the model with the formulas first, as for `CJS`; the arguments are the class's."""
         refuse_glm_options(options)
-        if any(isinstance(f, pd.DataFrame) for f in (survival, retention, sighting, recovery)):
+        if any(is_frame(f) for f in (survival, retention, sighting, recovery)):
             raise TypeError(
                 'The formulas come first, so name the data: from_formula("1", data=data).'
             )

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from smcjs._errors import DataError
 from smcjs._io import grid
-from smcjs._io.formats import excel, headed, mark
+from smcjs._io.formats import headed, mark, ods, r, xls, xlsx
+from smcjs._io.formats.stored import archive_of
 from smcjs._io.formats.text import decode
 from smcjs._io.table import Sheet, sheet_of
 
@@ -17,26 +18,35 @@ PathLike = str | os.PathLike[str]
 def sheets_in(path: PathLike, encoding: str | None, *, captures: bool = True) -> list[Sheet]:
     """Give a file's tables. Only a file of `captures` can be MARK's or E-SURGE's."""
     raw = _load(path)
-    if excel.is_workbook(raw):
-        return excel.sheets(raw)
+    if r.is_r_data(raw):
+        return r.sheets(raw, encoding)
+    if raw.startswith((xls.SIGNATURE, b"PK\x03\x04")):
+        if filled := [sheet for sheet in _workbook(raw) if sheet.head()]:
+            return filled
+        raise DataError("The workbook is empty.")
     text = decode(raw, encoding)
     del raw
     if captures and mark.is_mark(text, Path(path).suffix.lower()):
-        return [Sheet(None, lambda _: mark.read_mark(text))]
+        return [Sheet("", list, lambda _: mark.read_mark(text), "text")]
     if captures and headed.is_headed(text):
-        return [Sheet(None, lambda _: headed.read_headed(text))]
+        return [Sheet("", list, lambda _: headed.read_headed(text), "text")]
     separator, text = grid.find_separator(text)
-    return [sheet_of(None, grid.split(text, separator), separator)]
+    return [sheet_of("", lambda: grid.split(text, separator), separator)]
+
+
+def _workbook(raw: bytes) -> list[Sheet]:
+    if raw.startswith(xls.SIGNATURE):
+        return xls.sheets(raw)
+    archive = archive_of(raw)
+    return (ods if ods.CONTENT in archive.namelist() else xlsx).sheets(raw, archive)
 
 
 def _load(path: PathLike) -> bytes:
     with open(os.path.expanduser(path), "rb") as file:
         if os.fstat(file.fileno()).st_size <= grid.MAX_BYTES:
-            raw = bytearray()
-            while len(raw) <= grid.MAX_BYTES and (block := file.read(1 << 24)):
-                raw += block  # a pipe has no size to check beforehand
-            if len(raw) <= grid.MAX_BYTES:
-                return bytes(raw)
+            raw = grid.within_limit(file)
+            if raw is not None:
+                return raw
     raise DataError(
         f"The file is over {grid.MAX_BYTES:,} bytes, the limit. Merge identical animals into rows "
         "with a count, or remove columns."
@@ -44,9 +54,11 @@ def _load(path: PathLike) -> bytes:
 
 
 @contextmanager
-def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before every DataError."""
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name, if there is one, before every DataError."""
     try:
         yield
     except DataError as error:
-        raise DataError(f"{Path(path).name}: {error}") from error.__cause__
+        if not name:
+            raise
+        raise DataError(f"{name}: {error}") from error.__cause__

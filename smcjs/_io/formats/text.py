@@ -2,8 +2,8 @@
 
 import codecs
 import re
-import unicodedata
 
+from smcjs._data.spelling import visible
 from smcjs._errors import DataError
 
 _MARKS = [
@@ -22,7 +22,7 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    """Give text with one kind of line end, and one spelling of each accented letter."""
+    """Give text with one kind of line end, one spelling of each letter, and nothing invisible."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if marked is None and encoding is None:
         head = raw[:400]
@@ -60,7 +60,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
             "not name. Pass it as encoding=, such as 'cp1251', 'gbk' or 'cp932', or save as UTF-8."
         )
     text = re.sub("[\udc80-\udcff]", lambda byte: _WESTERN[ord(byte[0])], text)
-    return unicodedata.normalize("NFC", text)
+    return visible(text)
 
 
 def line_at(text: str, position: int) -> int:

@@ -22,11 +22,11 @@ from smcjs._io.table import Table
 
 def of_mark(table: Table, options: Options) -> Layout:
     """Lay out records of a history, a count for each group, and covariates."""
-    options.allow("a MARK or RELEASE file", "groups", "covariates", "freq")
+    options.allow("a MARK or RELEASE file", *positional.OPTIONS)
     frame, commands = table.frame, table.stated
     if frame.shape[1] > 2 and all(len(cell) == 1 for cell in frame.iloc[0, :2]):
         return positional.of_bare(table, options)
-    k = positional.check_histories(frame)
+    k = positional.check_histories(frame, options)
     if options.freq != "freq" and (frame.shape[1] > 1 or options.freq is not None):
         raise DataError("freq= does not apply to a MARK file, which has its counts. Leave it out.")
     if commands.description is not None:
@@ -116,7 +116,9 @@ def of_headings(table: Table, options: Options) -> Layout:
         return [j for j, (kind, _) in enumerate(headings) if kind in kinds]
 
     sizes, covariates = columns("S"), columns("COV", "$COV")
-    options.allow("an E-SURGE headed file", *(["groups"] if len(sizes) > 1 else []))
+    options.allow(
+        "an E-SURGE headed file", "codes", "na_values", *(["groups"] if len(sizes) > 1 else [])
+    )
     labels = [headings[j][1] or str(g) for g, j in enumerate(sizes, 1)]
     if len(sizes) > 1:
         groups = positional.group_labels(

@@ -1,45 +1,65 @@
 """Telling which layout a table has."""
 
-from smcjs._errors import DataError
+from collections.abc import Mapping
+
+from smcjs._errors import DataError, listing
 from smcjs._io.formats.headed import Headings
 from smcjs._io.formats.mark import Commands
 from smcjs._io.layouts import declared, positional
-from smcjs._io.layouts.columns import as_names
 from smcjs._io.layouts.events import of_events
 from smcjs._io.layouts.histories import HISTORY, of_histories
 from smcjs._io.layouts.layout import Layout
-from smcjs._io.layouts.summaries import COUNTS, MARRAY, of_counts, of_marray
+from smcjs._io.layouts.summaries import COUNTS, is_marray, of_counts, of_marray
 from smcjs._io.options import Options
 from smcjs._io.table import Table, key
 
 
 def is_header(keys: set[str], options: Options) -> bool:
     """Tell whether a row names the columns of one of the layouts."""
-    if options.id is not None or options.time is not None:
-        return {key(options.id), key(options.time)} <= keys
-    if options.ch is not None:
-        return set(map(key, as_names(options.ch))) <= keys
-    return bool(keys & HISTORY) or any(set(map(key, n)) <= keys for n in (MARRAY, COUNTS))
+    if options.are_events and None in (options.id, options.time):
+        return False
+    if named := options.named_columns:
+        return set(map(key, named)) <= keys
+    return bool(keys & HISTORY) or is_marray(keys) or set(map(key, COUNTS)) <= keys
 
 
-def layout_of(table: Table, options: Options) -> Layout:
-    """Say what the columns of a table mean."""
+def layout_of(tables: Mapping[str, Table], options: Options) -> Layout:
+    """Say what the columns of the captures mean. Only events can come in several tables."""
+    table, *others = tables.values()
+    if others and not (options.are_events and all(each.headed for each in tables.values())):
+        raise DataError(
+            f"{listing(tables)}: tables are read together only if each has a header and one row a "
+            "capture. Name their columns with id= and time=."
+        )
     if isinstance(table.stated, Commands):
         return declared.of_mark(table, options)
     if isinstance(table.stated, Headings):
         return declared.of_headings(table, options)
     if not table.headed:
+        table.require(table.frame.columns)
         return positional.of_bare(table, options)
+    if options.are_events:
+        return of_events(tables, options)
+    if options.ch is not None:
+        return of_histories(table, options)
+    _refuse_repeated_names(table)
     keys = set(map(key, table.frame.columns))
-    if options.id is not None or options.time is not None:
-        return of_events(table, options)
-    if options.ch is None and any(name.startswith("h:") for name in keys):
+    if any(name.startswith("h:") for name in keys):
         raise DataError(
             "The headings are E-SURGE's. Save the file as text, with the H: columns first."
         )
-    if options.ch is None and not keys & HISTORY:
-        if set(map(key, MARRAY)) <= keys:
+    if not keys & HISTORY:
+        if is_marray(keys):
             return of_marray(table, options)
         if set(map(key, COUNTS)) <= keys:
             return of_counts(table, options)
     return of_histories(table, options)
+
+
+def _refuse_repeated_names(table: Table) -> None:
+    """Refuse a name that comes twice in the first table, whose names are all that we go by."""
+    names = table.blocks[0] if table.blocks else list(table.frame.columns)
+    faults = [table.faults[name] for name in names if name in table.faults]
+    for why in faults:
+        if faults.count(why) > 1:
+            raise DataError(why)

@@ -4,15 +4,17 @@ import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from smcjs._data import assemble
+from smcjs._data.cells import Codes
+from smcjs._data.columns import place
 from smcjs._data.histories import parse_histories
+from smcjs._data.timeline import one_or_more
 from smcjs._errors import DataError, listing
-from smcjs._io.grid import cells_of
+from smcjs._io.grid import cells_of, column_of
 from smcjs._io.layouts import wide
-from smcjs._io.layouts.columns import as_names, typed
+from smcjs._io.layouts.columns import typed
 from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
@@ -30,21 +32,24 @@ def of_histories(table: Table, options: Options) -> Layout:
     """Lay out a column of histories, or a column for each occasion."""
     frame = table.frame
     if options.ch is not None:
-        history = [find(frame, name, "ch") for name in as_names(options.ch)]
+        history = [find(frame, name, "ch") for name in one_or_more(options.ch)]
         if not history or len(set(history)) < len(history):
             raise DataError("ch= needs one column, or a list of different columns.")
     elif history := [name for name in frame if key(name) in HISTORY]:
         history = [name for name in history if key(name) == "ch"] or history
         if len(history) > 1:
             raise DataError(f"Say with ch= which column holds the histories: {listing(history)}.")
-    elif not (history := wide.find_occasions(frame)):
+    elif not (history := wide.find_occasions(frame, Codes(options.codes))):
         raise DataError(
-            f"The columns above line {frame.index[0]} ({listing(map(repr, frame.columns), 30)}) do "
+            f"The columns above {place(frame, 0)} ({listing(map(repr, frame.columns), 30)}) do "
             "not show where the captures are. Pass ch= for a column of histories or a list of 0/1 "
-            "columns, or id= and time= for one row a capture. An m-array needs the columns "
-            "release and released; counts need time, marked, recaptured and last_seen."
+            "columns, codes= if those hold counts or other marks, or id= and time= for one row a "
+            "capture. An m-array needs the columns release and released, or never; counts need "
+            "time, marked, recaptured and last_seen."
         )
-    options.allow("a table of histories", "ch", "freq", "groups", "covariates")
+    dated = ["period", "dayfirst"] if len(history) > 1 else []
+    own = ("ch", "freq", "groups", "covariates", "codes", "na_values", "id", "animals")
+    options.allow("a table of histories", *own, *dated)
     freq = options.freq
     if freq is not None and (freq != "freq" or "freq" in map(key, frame.columns)):
         freq = find(frame, freq, "freq")
@@ -53,22 +58,28 @@ def of_histories(table: Table, options: Options) -> Layout:
         raise DataError(f"ch= and freq= both name the column {freq!r}.")
     if len(history) > 1:
         history, options = wide.label_occasions(history, options)
+    ids = [] if options.id is None else [find(frame, options.id, "id")]
+    counts = [freq] if counted else []
+    table.require([*history, *ids, *counts])
+    table = table.without_side_rows([*history, *ids, *counts])
+    frame = table.frame
     rest = replace(table, frame=frame.drop(columns=history))
-    values, doubts = typed(rest, options, numbers=[freq] if counted else [])
+    values, doubts = typed(rest, options, labels=ids, numbers=counts, roles=[*ids, *counts])
     captures = pd.DataFrame({name: _unquoted(frame[name]) for name in history}, index=frame.index)
     ch = history if len(history) > 1 else history[0]
     if freq is not None and not counted:
         _check_no_count(captures, ch, values, options)
     frame = pd.concat([captures, values], axis=1)
-    return Layout(assemble.histories, frame, options, {"ch": ch, "freq": freq}, doubts)
+    roles = {"ch": ch, "freq": freq, "id": ids[0] if ids else None}
+    roles |= {name: getattr(options, name) for name in ("codes", "period", "dayfirst")}
+    return Layout(assemble.histories, frame, options, roles, doubts)
 
 
 def _unquoted(column: pd.Series) -> pd.Categorical:
     """Undo the '0110 and ="0110" that keep a history as text in a spreadsheet."""
     codes, texts = cells_of(column)
-    bare = [None if text in MISSING else text.strip("='\"") or None for text in texts]
-    merged, distinct = pd.factorize(np.array(bare, dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
+    bare = ["NA" if text and text in MISSING else text.strip("='\"") for text in texts]
+    return column_of(bare, codes)
 
 
 def _check_no_count(
@@ -86,7 +97,7 @@ def _check_no_count(
         if suspects and pd.concat([captures, values[groups]], axis=1).duplicated().any():
             return
     if suspects:
-        parse_histories(captures, ch)  # bad histories are the graver fault
+        parse_histories(captures, ch, options.codes)  # bad histories are the graver fault
         raise DataError(
             f"Column {suspects[0]!r} may be the number of animals with each history. If it is, "
             f"pass freq={suspects[0]!r}; if each row is one animal, pass freq=None."

@@ -19,3 +19,4 @@ class Layout:
     options: Options  # the user's, with what the file adds to them
     roles: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `assemble`
     doubts: Mapping[Any, str] = field(default_factory=dict)  # column -> why it is unusable
+    notes: tuple[str, ...] = ()  # to print with the data

@@ -9,20 +9,30 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data import assemble
-from smcjs._data.columns import numbers, place
+from smcjs._data.columns import check_frame, numbers, place
+from smcjs._data.frames import as_pandas, is_frame
 from smcjs._data.histories import parse_histories
+from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._io.grid import MAX_COLUMNS, cells_of
+from smcjs._io.layouts.columns import converted
 from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
 from smcjs._io.table import BINARY, Table
-from smcjs._io.values import convert, factor
+from smcjs._io.values import factor
+from smcjs._numerics.arrays import Array
 
-_GROUPS = "groups= is a number of count columns, or a dict such as {'sex': ['M', 'F']}"
+_GROUPS = (
+    "groups= is a number of count columns, or a dict such as {'sex': ['M', 'F']}, or a table with "
+    "a row for each"
+)
+OPTIONS = ("groups", "covariates", "freq", "codes", "na_values")
 
 
 def group_labels(groups: Any) -> pd.DataFrame:
-    """Give a row for each count column. The first factor changes fastest."""
+    """Give a row for each count column. In a dict, the first factor changes fastest."""
+    if is_frame(groups):
+        return _listed_groups(as_pandas(groups))
     if isinstance(groups, Integral) and not isinstance(groups, bool):
         if not 0 < int(groups) <= MAX_COLUMNS:
             raise DataError(f"groups must be from 1 to {MAX_COLUMNS:,}; got {groups}.")
@@ -47,9 +57,39 @@ def group_labels(groups: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def check_histories(frame: pd.DataFrame) -> int:
+def _listed_groups(frame: pd.DataFrame) -> pd.DataFrame:
+    check_frame(frame, option="groups")
+    columns = {}
+    for name, column in frame.items():
+        codes, distinct = pd.factorize(column)
+        if codes.min() < 0:
+            at = place(frame, codes.argmin())
+            raise DataError(f"groups= has no {name!r} at {at}. Give each count column a label.")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns[str(name)] = column.array.rename_categories(str)
+        else:
+            labels = [as_label(x) if isinstance(x, float) else x for x in distinct]
+            columns[str(name)] = factor(codes, map(str, labels))
+    if (twice := frame.duplicated().to_numpy()).any():
+        raise DataError(
+            f"groups= repeats a group at {place(frame, twice.argmax())}. Give each count column "
+            "labels of its own."
+        )
+    return pd.DataFrame(columns)
+
+
+def _group_notes(groups: pd.DataFrame) -> tuple[str, ...]:
+    """Say which count column became which group."""
+    if len(groups) < 2:
+        return ()
+    labels = (" ".join(map(str, row)) for row in groups.itertuples(index=False))
+    shown = listing((f"{g} = {label}" for g, label in enumerate(labels, 1)), 40)
+    return (f"Count columns ({', '.join(groups.columns)}): {shown}",)
+
+
+def check_histories(frame: pd.DataFrame, options: Options) -> int:
     """Refuse bad histories before asking about other columns. Give the number of occasions."""
-    return parse_histories(frame, frame.columns[0])[0].shape[1]
+    return parse_histories(frame, frame.columns[0], options.codes).shape[1]
 
 
 def settle(frame: pd.DataFrame, options: Options, counted: bool) -> tuple[pd.DataFrame, list[str]]:
@@ -97,15 +137,12 @@ def lay_out(
         )
     frame = frame.set_axis([*history, *counts, *names], axis=1)
     if k > 1:
-        parse_histories(frame, history)
+        parse_histories(frame, history, options.codes)
     factors = list(factors)
     padded = [name for name in names if name not in factors and _all_digits(frame[name])]
-    values, doubts = convert(
-        frame[[*counts, *names]],
-        options.decimal,
-        separator,
-        labels=factors,
-        numbers=counts + padded,
+    cells = Table(frame[[*counts, *names]], separator, headed=True)
+    values, doubts = converted(
+        cells, options, labels=factors, numbers=counts + padded, roles=counts
     )
     for name in counts:
         if name in doubts:
@@ -120,21 +157,28 @@ def lay_out(
     row, group = np.nonzero(count)
     if not len(row):
         raise DataError("The data hold no animals: every count is zero.")
-    if names and levels is None:
-        _doubt_columns(frame, np.bincount(row, minlength=len(frame)), options.source)
+    if levels is None and (names or (lost is None and _are_single_animals(count))):
+        _doubt_columns(frame, np.bincount(row, minlength=len(frame)), options.source, bool(names))
     table = {name: frame[name].array.take(row) for name in history}
     table["animal count"] = count[row, group]
     table |= {name: groups[name].array.take(group) for name in groups}
     table |= {name: values[name].array.take(row) for name in names}
-    roles = {"ch": history if k > 1 else history[0], "freq": "animal count"}
+    roles: dict[str, Any] = {"ch": history if k > 1 else history[0], "freq": "animal count"}
+    roles["codes"] = options.codes
     animals = pd.DataFrame(table, index=frame.index[row])
-    return Layout(assemble.histories, animals, options, roles, doubts)
+    return Layout(assemble.histories, animals, options, roles, doubts, _group_notes(groups))
 
 
-def _doubt_columns(frame: pd.DataFrame, n_groups: Any, source: str) -> None:
-    """Warn if rows with covariates are not each in one group, as single animals would be."""
+def _are_single_animals(count: Array) -> bool:
+    """Tell whether many rows each seem to be one animal, whatever else they say."""
+    ones = np.abs(count) == 1
+    return len(count) >= 10 and bool(ones[:, 0].all() or (ones | (count == 0)).all())
+
+
+def _doubt_columns(frame: pd.DataFrame, n_groups: Array, source: str, covariates: bool) -> None:
+    """Warn if rows that should be single animals are not each in one group."""
     for odd, what in (
-        (n_groups == 0, "count no animal"),
+        ((n_groups == 0) & covariates, "count no animal"),
         (n_groups > 1, "count in several groups"),
     ):
         if odd.mean() > 0.1:
@@ -149,15 +193,15 @@ def _doubt_columns(frame: pd.DataFrame, n_groups: Any, source: str) -> None:
 def of_bare(table: Table, options: Options) -> Layout:
     """Lay out histories, or a 0/1 matrix, that have no header."""
     frame, separator = table.frame, table.separator
-    options.allow("a file without a header", "groups", "covariates", "freq")
+    options.allow("a file without a header", *OPTIONS)
     if options.freq not in ("freq", None) or (options.freq is None and options.groups is not None):
         raise DataError(
             "Without a header, pass either groups= for the count columns, or freq=None if each "
             "row is one animal."
         )
     names = options.covariates or []
-    if frame.shape[1] == 1 or frame.iloc[0, 0].lower() not in BINARY:
-        check_histories(frame)
+    if frame.shape[1] == 1 or not _is_one_cell(frame.iloc[0, 0], options):
+        check_histories(frame, options)
         groups, names = settle(frame, options, counted=False)
         if names and options.groups is None and options.freq is not None:
             raise DataError(
@@ -171,6 +215,13 @@ def of_bare(table: Table, options: Options) -> Layout:
     if options.groups is None and options.freq is not None:
         _check_no_counts(frame.iloc[:, :k])
     return lay_out(frame, groups, names, options, k=k, separator=separator)
+
+
+def _is_one_cell(text: str, options: Options) -> bool:
+    """Tell a cell of a matrix from a whole history."""
+    if options.codes is not None and len(text) == 1:
+        return True
+    return text.lower() in BINARY or text in ("", "NA")
 
 
 def restore(values: list[Any], levels: list[Any]) -> Any:
@@ -206,7 +257,9 @@ def _check_no_counts(matrix: pd.DataFrame) -> None:
     for n, name in enumerate(matrix.columns[:1:-1], 1):
         codes, texts = cells_of(matrix[name])
         total += np.array([text == "1" for text in texts])[codes]
-        if (total == 1).all() or (n == 1 and not BINARY.issuperset(map(str.lower, texts))):
+        if (total == 1).all() or (
+            n == 1 and not {*BINARY, "", "na"}.issuperset(map(str.lower, texts))
+        ):
             raise DataError(
                 f"The last {n} column(s), from {place(matrix, 0)} on, may be counts or covariates "
                 "and not occasions. If so, say which with groups= and covariates=; if every "

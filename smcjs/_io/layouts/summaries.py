@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 
 from smcjs._data import assemble
+from smcjs._data.tables import RELEASE_NAMES
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError
 from smcjs._io.layouts.columns import typed
@@ -14,28 +15,48 @@ from smcjs._io.options import Options
 from smcjs._io.table import Table, key
 
 MARRAY = ("release", "released")
+_NEVER = {"never", "neverseen", "neverseenagain", "neverrecaptured", "notseenagain"}
 COUNTS = ("time", "marked", "recaptured", "last_seen")
 
 
+def is_marray(keys: set[str]) -> bool:
+    """Tell whether the keys of a header are those of an m-array."""
+    later = [name for name in keys if re.fullmatch(r"x?[0-9.]+", name)]
+    return set(MARRAY) <= keys or bool(keys & _NEVER and (later or "release" in keys))
+
+
 def _with_standard_names(table: Table, names: Iterable[str]) -> Table:
+    table.require(table.frame.columns)
     standard = {key(name): name for name in [*names, "cohort", "newly_marked"]}
-    frame = table.frame.rename(columns=lambda name: standard.get(key(name), name))
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise DataError(f"Two columns are called {twice!r}, letter case aside. Rename one.")
-    return replace(table, frame=frame)
+    if "never" in standard:
+        standard |= dict.fromkeys(_NEVER, "never")
+    return table.renamed({name: standard.get(key(name), name) for name in table.frame})
+
+
+def _with_release(table: Table) -> Table:
+    """Find the occasions of release, which R writes as the names of the rows."""
+    first = table.frame.columns[0]
+    if "release" in table.frame.columns:
+        return table
+    if first == "(column 1)" or first.lower() in RELEASE_NAMES:
+        return table.renamed({first: "release"})
+    if table.row_names is None:
+        raise DataError(
+            "The m-array does not say when each row was released. Give it a column 'release'."
+        )
+    return replace(table, frame=table.frame.assign(release=table.row_names))
 
 
 def of_marray(table: Table, options: Options) -> Layout:
     """Lay out an m-array."""
     options.allow("an m-array", "groups", "covariates")
-    table = _with_standard_names(table, MARRAY)
     # R puts an X before a column name that starts with a digit.
-    frame = table.frame.rename(columns=lambda name: re.sub(r"^X(?=[0-9.]+$)", "", name))
-    table = _with_standard_names(replace(table, frame=frame), MARRAY)
+    table = table.renamed({name: re.sub(r"^X(?=[0-9.]+$)", "", name) for name in table.frame})
+    table = _with_release(_with_standard_names(table, [*MARRAY, "never"]))
+    frame = table.frame
     times = set(map(as_label, options.times or []))
     cells = [c for c in frame if isinstance(as_label(c), Real) or as_label(c) in times]
-    numbers = ["released", *cells, *frame.columns.intersection(["newly_marked"])]
+    numbers = [*cells, *frame.columns.intersection(["released", "never", "newly_marked"])]
     frame, _ = typed(table, options, numbers=numbers, grouped=True)
     return Layout(assemble.marray, frame, options)
 

@@ -1,30 +1,36 @@
 """Tables with a 0/1 column for each occasion: finding those columns, and their labels."""
 
 import re
+from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from smcjs._data.dates import looks_like_date
+from smcjs._data.cells import Codes, word_of
+from smcjs._data.dates import date_in_header, is_named_month, looks_like_date
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, listing
 from smcjs._io.grid import cells_of
 from smcjs._io.options import Options
-from smcjs._io.table import BINARY, key
+from smcjs._io.table import key
 from smcjs._io.values import MISSING
 
 _DIGITS = re.compile(r"[0-9]+")
+_COMMON = 200  # the values of a column that are looked at; captures have far fewer
 
 
-def find_occasions(frame: pd.DataFrame) -> list[str]:
-    """Give the columns that are named alike but for a number, and hold mostly 0 and 1."""
-    families: dict[str, list[str]] = {}
-    for name in frame.columns:
-        if _DIGITS.search(name):
-            families.setdefault(_shape(name), []).append(name)
-    binary = [names for names in families.values() if _mostly_binary(frame, names)]
+def find_occasions(frame: pd.DataFrame, codes: Codes) -> list[str]:
+    """Give the columns that are named alike but for a number or date, and mostly hold captures."""
+    families = [(names, _words(frame, names)) for names in _families(frame.columns)]
+    binary = [names for names, words in families if _mostly_known(words, codes.symbol)]
+    if codes.counts:  # measurements are whole numbers too, but are never 0
+        counted = [names for names, words in families if names in binary and "0" in words]
+        binary = counted or binary
+    if not any(len(names) > 1 for names in binary):  # perhaps Y and N
+        binary = [n for n, words in families if _mostly_known(words, codes.symbols(words).get)]
     if not any(len(names) > 1 for names in binary):
         return []
     if len(binary) > 1:
@@ -44,6 +50,8 @@ def find_occasions(frame: pd.DataFrame) -> list[str]:
 
 def label_occasions(names: list[str], options: Options) -> tuple[list[str], Options]:
     """Give the columns from first to last, and take `times` from their names if not given."""
+    if options.period is not None:
+        return names, options
     runs = [_DIGITS.findall(name) for name in names]
     numbered = len(set(map(_shape, names))) == 1 and len(runs[0]) == 1 and len(runs[0][0]) < 16
     if numbered:
@@ -61,9 +69,13 @@ def label_occasions(names: list[str], options: Options) -> tuple[list[str], Opti
     if options.times is not None:
         return names, options
     if any(runs) and options.intervals is None:
+        dates = [date_in_header(name) for name in names]
+        if all(date and is_named_month(date[1]) for date in dates):
+            return names, replace(options, period="month")
+        dated = "period='day', 'month' or 'year' if they are dates, or " if all(dates) else ""
         raise DataError(
             f"The columns {listing(names, 4)} do not say how far apart the occasions are, or in "
-            "what unit. Give intervals=, or numbers as times=."
+            f"what unit. Give {dated}intervals=, or numbers as times=."
         )
     return names, replace(options, times=[as_label(name) for name in names])
 
@@ -72,13 +84,34 @@ def _shape(name: str) -> str:
     return _DIGITS.sub("#", key(name))
 
 
-def _mostly_binary(frame: pd.DataFrame, names: list[str]) -> bool:
-    binary = other = 0
+def _families(names: Collection[str]) -> list[list[str]]:
+    """Gather the names that differ only in their numbers, or in their dates."""
+    shapes: dict[str, list[str]] = {}
+    for name in filter(_DIGITS.search, names):
+        shapes.setdefault(_shape(name), []).append(name)
+    family: dict[str, str] = {}
+    for shape, alike in shapes.items():
+        dates = [date for name in alike if (date := date_in_header(name))]
+        family |= dict.fromkeys(alike, f"{dates[0][0]} date" if len(dates) == len(alike) else shape)
+    families: dict[str, list[str]] = {}
+    for name in filter(_DIGITS.search, names):
+        families.setdefault(family[name], []).append(name)
+    return list(families.values())
+
+
+def _words(frame: pd.DataFrame, names: list[str]) -> Counter[str]:
+    """Count the cells by their spelling, but for the empty ones."""
+    words: Counter[str] = Counter()
     for name in names:
         codes, texts = cells_of(frame[name])
-        for text, count in zip(texts, np.bincount(codes).tolist(), strict=True):
-            if text.lower() in BINARY:
-                binary += count
-            elif text not in MISSING:
-                other += count
-    return binary > other
+        counts = np.bincount(codes)
+        common = np.argsort(-counts)[:_COMMON]
+        for at in common:
+            if texts[at] not in MISSING:
+                words[word_of(texts[at])] += int(counts[at])
+        words["others"] += int(counts.sum() - counts[common].sum())
+    return words
+
+
+def _mostly_known(words: Counter[str], symbol: Callable[[str], int | None]) -> bool:
+    return 2 * sum(count for word, count in words.items() if symbol(word)) > words.total()

@@ -1,0 +1,81 @@
+"""One value for each animal, from a column with a value for each capture."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.columns import as_values, place
+from smcjs._errors import DataError, listing
+from smcjs._numerics.arrays import Array
+
+PerAnimal: TypeAlias = str | Mapping[str, str] | None
+RULES = ("first", "last", "mean")
+
+
+def check_rules(per_animal: PerAnimal, covariates: Collection[Any]) -> None:
+    """Refuse an unknown rule, or a rule for a column that is no covariate of the captures."""
+    if per_animal is None:
+        return
+    rules = per_animal.values() if isinstance(per_animal, Mapping) else [per_animal]
+    if not all(isinstance(rule, str) and rule in RULES for rule in rules):
+        raise DataError(
+            "per_animal= takes 'first', 'last' or 'mean', as in per_animal={'mass': 'first'}; got "
+            f"{per_animal!r:.60}."
+        )
+    for name in per_animal if isinstance(per_animal, Mapping) else ():
+        if name not in covariates:
+            raise DataError(
+                f"The captures have no covariate {name!r}. Set per_animal= for some of "
+                f"{listing(map(repr, covariates), 40)}."
+            )
+
+
+def rule_for(per_animal: PerAnimal, name: Any, column: pd.Series) -> str | None:
+    """Give a column's rule. One "mean" for all columns passes over those that hold labels."""
+    rule = per_animal.get(name) if isinstance(per_animal, Mapping) else per_animal
+    if rule == "mean" and isinstance(as_values(column), pd.Categorical):
+        if isinstance(per_animal, Mapping):
+            raise DataError(f"{name!r} holds labels, which have no mean. Take 'first' or 'last'.")
+        return None
+    return rule
+
+
+def first_rows(key: Array, rows: Array, n: int) -> Array:
+    """Give the first of `rows` for each of n keys, or -1."""
+    first = np.full(n, -1)
+    first[key[rows[::-1]]] = rows[::-1]
+    return first
+
+
+def constant(codes: Array, key: Array, n: int) -> tuple[Array, Array]:
+    """Give each key's first row with a value (or -1), and the rows that disagree with it."""
+    row = first_rows(key, np.flatnonzero(codes >= 0), n)
+    return row, (codes >= 0) & (codes != codes[row[key]])
+
+
+def means(column: pd.Series, animal: Array) -> Array:
+    """Average each animal's values, skipping gaps."""
+    return pd.Series(as_values(column), dtype=float).groupby(animal).mean().to_numpy()
+
+
+def chosen_rows(
+    frame: pd.DataFrame, name: Any, rule: str, codes: Array, animal: Array, moments: Array
+) -> Array:
+    """Give each animal's earliest or latest row with a value, or -1.
+
+    `moments` orders the rows in time, with a column for each reading of the dates.
+    """
+    n, filled = int(animal.max()) + 1, np.flatnonzero(codes >= 0)
+    readings = []
+    for moment in moments.T:
+        in_order = filled[np.argsort(moment[filled], kind="stable")]
+        readings.append(first_rows(animal, in_order if rule == "first" else in_order[::-1], n))
+    if (differs := codes[readings[0]] != codes[readings[-1]]).any():
+        raise DataError(
+            f"Whether {place(frame, readings[0][differs.argmax()])} has an animal's {rule} "
+            f"{name!r} depends on how the dates are read. Pass dayfirst=True if the day comes "
+            "first, or dayfirst=False if the month does."
+        )
+    return readings[0]

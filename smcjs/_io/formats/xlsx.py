@@ -1,0 +1,66 @@
+"""Excel's .xlsx workbooks."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from smcjs._errors import import_extra
+from smcjs._io.formats.stored import as_text, filled_rows, readable
+from smcjs._io.grid import Row
+from smcjs._io.table import UNCOMPUTED, Sheet, sheet_of
+
+_FORMULA_END = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f [^>]*/>)"
+_WITHOUT_VALUE = re.compile(_FORMULA_END + rb"(?!<(?:\w+:)?v>(?!0<)[^<])")  # or with 0
+_TO_COMPUTE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
+def sheets(raw: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
+    """Give the worksheets, with the values that their formulas had when last saved."""
+    openpyxl = import_extra("openpyxl", "excel")
+
+    def worksheets(data_only: bool) -> list[Any]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs store a wrong size, which would hide rows
+        return book.worksheets
+
+    with readable("Excel workbook"):
+        values = worksheets(data_only=True)
+        doubtful = _holds(archive, "worksheets/", _WITHOUT_VALUE)
+        formulas = worksheets(data_only=False) if doubtful else [None] * len(values)
+        # Some programs write 0 for every formula, and leave it to Excel to compute them.
+        unsaved = (None, 0) if _holds(archive, "workbook.xml", _TO_COMPUTE) else (None,)
+    return [
+        sheet_of(sheet.title, partial(_rows, sheet, twin, unsaved), None)
+        for sheet, twin in zip(values, formulas, strict=True)
+    ]
+
+
+def _holds(archive: zipfile.ZipFile, part: str, pattern: re.Pattern[bytes]) -> bool:
+    return any(pattern.search(archive.read(name)) for name in archive.namelist() if part in name)
+
+
+def _rows(sheet: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Iterator[Row]:
+    def text(cell: Any, twin: Any) -> str:
+        # A formula whose result is empty text has the type "str".
+        if twin.data_type == "f" and cell.data_type == "n" and cell.value in unsaved:
+            return UNCOMPUTED
+        return _text(cell)
+
+    with readable("Excel workbook"):
+        if formulas is None:
+            yield from filled_rows(list(map(_text, row)) for row in sheet.iter_rows())
+        else:
+            pairs = zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)
+            yield from filled_rows(list(map(text, *pair)) for pair in pairs)
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    return as_text(value, cell.number_format if isinstance(value, int | float) else None)

@@ -1,0 +1,53 @@
+"""The tables that come with the captures: of occasions, of animals and of groups."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from smcjs._data.occasions import time_columns
+from smcjs._data.timeline import one_or_more
+from smcjs._errors import DataError
+from smcjs._io.layouts.columns import converted, typed
+from smcjs._io.options import Options
+from smcjs._io.table import Table, find, key
+
+
+class Beside(NamedTuple):
+    """A frame of numbers and labels."""
+
+    frame: pd.DataFrame
+    doubts: Mapping[str, str]  # column -> why it is unusable
+
+
+def time_keys(options: Options) -> set[str]:
+    """Give the keys of the names that the time column of the occasions may have."""
+    own = [] if options.time is None else one_or_more(options.time)
+    return {"time", "year", *map(key, own)}
+
+
+def of_occasions(table: Table, options: Options) -> Beside:
+    """Type a table of occasions, whose time column may also be named as in the captures."""
+    own = [] if options.time is None else one_or_more(options.time)
+    table = table.spelt_as(["time", *own])
+    times = time_columns(table.frame.columns, own)
+    table.require(times)
+    frame, doubts = converted(table, options, roles=times)
+    for name in times:
+        if "thousands" in (doubt := doubts.pop(name, "")):
+            raise DataError(doubt)
+    return Beside(frame, doubts)
+
+
+def of_animals(table: Table, options: Options) -> Beside:
+    """Type a table with a row for each animal."""
+    id = find(table.frame, options.id, "id")
+    table.require([id])
+    return Beside(*typed(table.without_side_rows([id]), options, labels=[id], roles=[id]))
+
+
+def of_groups(table: Table, options: Options) -> pd.DataFrame:
+    """Type a table with a row for each count column. All its columns are labels."""
+    names = list(table.frame.columns)
+    table.require(names)
+    return converted(table, options, labels=names, roles=names)[0]
