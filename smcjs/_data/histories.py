@@ -22,6 +22,7 @@ _AS_TEXT = "Read the column as text, for example pd.read_csv(path, dtype=str), o
 _FROM_ORIGINAL = (
     "A spreadsheet does that: format the column as text, then enter or import the histories again."
 )
+_FROM_R = 'In R, import the column as text, with colClasses = "character", and save it again.'
 SPREADSHEET_NUMBER = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 
 
@@ -55,7 +56,7 @@ def _from_strings(frame: pd.DataFrame, ch: Any, meanings: Codes) -> Array:
     if codes.min() < 0 or gaps:
         at = -1 if codes.min() < 0 else gaps[0]
         raise DataError(f"The history is missing at {where(at)}. Fill it in or remove the row.")
-    as_text = _FROM_ORIGINAL if frame.index.name == "line" else _AS_TEXT
+    as_text = {"line": _FROM_ORIGINAL, "row": _FROM_R}.get(frame.index.name, _AS_TEXT)
     if pd.api.types.infer_dtype(texts) != "string":
         at = next(i for i, text in enumerate(texts) if not isinstance(text, str))
         raise DataError(

@@ -13,6 +13,7 @@ from pandas.api.types import is_numeric_dtype
 
 from smcjs._borrowed.statsmodels import GenericLikelihoodModel, clear_endog, set_names
 from smcjs._data.capture_data import CaptureData
+from smcjs._data.frames import as_pandas, is_frame
 from smcjs._inference import wald
 from smcjs._inference.optimisers import as_params
 from smcjs._inference.probabilities import as_frame
@@ -38,7 +39,7 @@ def unsupported(name: str, reason: str) -> Callable[..., Any]:
 def check_formulas_first(formulas: Iterable[object]) -> None:
     """Refuse data in the place of a formula, where statsmodels' `from_formula` takes them."""
     for given in formulas:
-        table = isinstance(given, pd.DataFrame) and not all(map(is_numeric_dtype, given.dtypes))
+        table = is_frame(given) and not all(map(is_numeric_dtype, as_pandas(given).dtypes))
         if table or isinstance(given, CaptureData | os.PathLike):
             raise TypeError(
                 "The formulas come first, one for each rate, so name the data: "

@@ -24,8 +24,11 @@ def build(layout: Layout, from_files: Mapping[str, Beside]) -> CaptureData:
     columns += _columns(animals)
     occasion_doubts: Mapping[str, str] = {}
     if "occasions" in from_files:
-        others = [name for name in columns if name != spelling("time", columns)]
-        occasions, occasion_doubts = _spelt_as(from_files["occasions"], ["time", *others])
+        table = from_files["occasions"]
+        # Beside a column `time`, one named like the captures' time is a covariate as it stands.
+        apart = layout.roles.get("time", []) if "time" in table.frame.columns else []
+        others = [name for name in columns if name not in apart]
+        occasions, occasion_doubts = _spelt_as(table, ["time", *others])
     columns += _columns(occasions)
     age = options.initial_age
     setting = Setting(

@@ -5,6 +5,7 @@ Columns are numbered from 0, an empty cell is "", and the index holds the file's
 """
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -52,7 +53,7 @@ def lines_of(text: str) -> Iterator[str]:
     start = 0
     while start < len(text):
         stop = text.find("\n", start + 1_000_000) + 1 or len(text)
-        yield from (line + "\n" for line in text[start:stop].removesuffix("\n").split("\n"))
+        yield from io.StringIO(text[start:stop].removesuffix("\n") + "\n")
         start = stop
 
 

@@ -192,8 +192,8 @@ def _knowing(
 ) -> Options:
     """Add the source, and the columns of all the tables in which options may name one."""
     frames = [table.frame for table in captures.values()]
-    if options.animals is not None:
-        frames.append(others["animals"][1].frame if "animals" in others else options.animals)
+    if "animals" in others:
+        frames.append(others["animals"][1].frame)
     return replace(
         options,
         source=next(iter(captures)) if len(captures) == 1 else "",

@@ -193,6 +193,20 @@ def test_animals_in_a_file_of_their_own(write):
         smcjs.read(captures, animals=birds)
 
 
+def test_a_frame_of_animals_keeps_its_types(write):
+    captures, birds = write("ring,year\na,1\na,2\n"), {"ring": ["a"], "site": [1], "born": [2]}
+    data = smcjs.read(captures, **BY_YEAR, animals=birds, initial_age="born")
+    assert list(data._captures.covariates.initial_age) == [2]
+    with pytest.raises(DataError, match="no column 'site'"):
+        smcjs.read(captures, **BY_YEAR, animals=birds, groups=["site"])
+
+
+def test_a_year_beside_the_time_of_occasions_is_a_covariate(write):
+    trend = write("Time,Year\n1,-1\n2,1\n", "b.csv")
+    data = smcjs.read(write("ring,year\na,1\na,2\n"), **BY_YEAR, occasions=trend)
+    assert by_occasion(data, "Year") == [-1, 1]
+
+
 def test_counts_offer_both_readings():
     with pytest.raises(DataError, match=r"line 3 holds '4'.*codes='counts'.*multistate"):
         case("sighting_counts.csv")

@@ -14,7 +14,7 @@ from smcjs._io.grid import Row
 from smcjs._io.table import UNCOMPUTED, Sheet, sheet_of
 
 _FORMULA_END = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f [^>]*/>)"
-_WITHOUT_VALUE = re.compile(_FORMULA_END + rb"(?!<(?:\w+:)?v>(?!0<)[^<])")  # or with 0
+_WITHOUT_VALUE = re.compile(_FORMULA_END + rb"(?!<(?:\w+:)?v>[^<])")
 _TO_COMPUTE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
@@ -32,10 +32,13 @@ def sheets(raw: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
 
     with readable("Excel workbook"):
         values = worksheets(data_only=True)
-        doubtful = _holds(archive, "worksheets/", _WITHOUT_VALUE)
-        formulas = worksheets(data_only=False) if doubtful else [None] * len(values)
         # Some programs write 0 for every formula, and leave it to Excel to compute them.
-        unsaved = (None, 0) if _holds(archive, "workbook.xml", _TO_COMPUTE) else (None,)
+        if _holds(archive, "workbook.xml", _TO_COMPUTE):
+            unsaved, sign = [None, 0], re.compile(_FORMULA_END)
+        else:
+            unsaved, sign = [None], _WITHOUT_VALUE
+        doubtful = _holds(archive, "worksheets/", sign)
+        formulas = worksheets(data_only=False) if doubtful else [None] * len(values)
     return [
         sheet_of(sheet.title, partial(_rows, sheet, twin, unsaved), None)
         for sheet, twin in zip(values, formulas, strict=True)
@@ -46,7 +49,7 @@ def _holds(archive: zipfile.ZipFile, part: str, pattern: re.Pattern[bytes]) -> b
     return any(pattern.search(archive.read(name)) for name in archive.namelist() if part in name)
 
 
-def _rows(sheet: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Iterator[Row]:
+def _rows(sheet: Any, formulas: Any, unsaved: list[Any]) -> Iterator[Row]:
     def text(cell: Any, twin: Any) -> str:
         # A formula whose result is empty text has the type "str".
         if twin.data_type == "f" and cell.data_type == "n" and cell.value in unsaved:

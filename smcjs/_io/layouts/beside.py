@@ -29,7 +29,9 @@ def time_keys(options: Options) -> set[str]:
 def of_occasions(table: Table, options: Options) -> Beside:
     """Type a table of occasions, whose time column may also be named as in the captures."""
     own = [] if options.time is None else one_or_more(options.time)
-    table = table.spelt_as(["time", *own])
+    table = table.spelt_as(["time"])
+    if "time" not in table.frame.columns:
+        table = table.spelt_as(own)
     times = time_columns(table.frame.columns, own)
     table.require(times)
     frame, doubts = converted(table, options, roles=times)

@@ -47,7 +47,10 @@ def typed(
 
     labels = {*labels, *named(options.groups, "groups")}
     numbers = [*numbers, *named(options.covariates, "covariates")]
-    for name in named(age_column(options.initial_age), "initial_age"):
+    ages = age_column(options.initial_age)
+    if is_frame(options.animals) and ages in options.animals.columns:
+        ages = None
+    for name in named(ages, "initial_age"):
         if isinstance(options.initial_age, Mapping):
             labels.add(name)
         elif any(text[:1].isdigit() for text in cells_of(frame[name])[1]):
