@@ -136,19 +136,17 @@ def read(
     )
     captures, others = _tables(paths, options, sheet, encoding)
     options = _knowing(options, captures, others)
-    from_files = {}
-    for option, (name, table) in others.items():
+    if "groups" in others:
+        name, table = others.pop("groups")
         with naming(name):
-            if option == "groups":
-                options = replace(options, groups=beside.of_groups(table, options))
-                continue
-            typed = beside.of_animals if option == "animals" else beside.of_occasions
-            frame, doubts = typed(table, options)
-        from_files[option] = beside.Beside(
-            frame, {c: f"{name}: {why}" for c, why in doubts.items()}
-        )
+            options = replace(options, groups=beside.of_groups(table, options))
+    from_files = {
+        option: beside.of_option(option, name, table, options)
+        for option, (name, table) in others.items()
+    }
     with naming(options.source):
-        return build(layout_of(captures, options), from_files)
+        layout = layout_of(captures, options)
+        return build(layout, from_files)
 
 
 def _tables(

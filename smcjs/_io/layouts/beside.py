@@ -8,6 +8,7 @@ import pandas as pd
 from smcjs._data.occasions import time_columns
 from smcjs._data.timeline import one_or_more
 from smcjs._errors import DataError
+from smcjs._io.formats.files import naming
 from smcjs._io.layouts.columns import converted, typed
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
@@ -26,7 +27,14 @@ def time_keys(options: Options) -> set[str]:
     return {"time", "year", *map(key, own)}
 
 
-def of_occasions(table: Table, options: Options) -> Beside:
+def of_option(option: str, name: str, table: Table, options: Options) -> Beside:
+    """Type the table of `occasions` or `animals`, whose `name` goes before every message."""
+    with naming(name):
+        frame, doubts = (_of_animals if option == "animals" else _of_occasions)(table, options)
+    return Beside(frame, {column: f"{name}: {why}" for column, why in doubts.items()})
+
+
+def _of_occasions(table: Table, options: Options) -> Beside:
     """Type a table of occasions, whose time column may also be named as in the captures."""
     own = [] if options.time is None else one_or_more(options.time)
     table = table.spelt_as(["time"])
@@ -41,7 +49,7 @@ def of_occasions(table: Table, options: Options) -> Beside:
     return Beside(frame, doubts)
 
 
-def of_animals(table: Table, options: Options) -> Beside:
+def _of_animals(table: Table, options: Options) -> Beside:
     """Type a table with a row for each animal."""
     id = find(table.frame, options.id, "id")
     table.require([id])
