@@ -234,6 +234,7 @@ def test_other_marks(write, text, codes, expected):
     [
         ("id,y1,y2\na,x,\nb,x,x\n", {}, "codes="),
         ("y1,y2,y3\n1,NA,1\n", {}, r"'y2' is missing at line 2.*codes=\{'NA': 0\}"),
+        ("y1,y2,y3\n#REF!,1,1\n", {}, "line 2 holds '#REF!'"),
         ("y1,y2,y3\nY,0,N\n0,Y,0\n0,0,N\n", {}, "multistate"),
         ("y1,y2\n1,0\n0,1\n1,1.5\n", {"codes": "counts"}, "line 4 holds '1.5'"),
         ("y1,y2\n1,0\n", {"codes": {"x": 2}}, "the meaning 2"),

@@ -21,6 +21,8 @@ from smcjs._io.table import Table, find, key
 from smcjs._io.values import MISSING
 
 HISTORY = {"ch", "eh", "history", "histories", "capturehistory", "encounterhistory"}
+# A spreadsheet's error, such as #REF!, may hide a capture, so it is no gap.
+_NO_VALUE = {text for text in MISSING if text and not text.startswith("#")}
 _COUNT_NAME = re.compile(
     r"(n|no|nb|nr|num|number|count|freq|frequency|#)([\W_].*)?|.*[\W_](count|freq)|s:"
     r"|birds|fish|qty|quantity|abundance|nombre|anzahl|cantidad|fr[eé]quence|frecuencia",
@@ -78,7 +80,7 @@ def of_histories(table: Table, options: Options) -> Layout:
 def _unquoted(column: pd.Series) -> pd.Categorical:
     """Undo the '0110 and ="0110" that keep a history as text in a spreadsheet."""
     codes, texts = cells_of(column)
-    bare = ["NA" if text and text in MISSING else text.strip("='\"") for text in texts]
+    bare = ["NA" if text in _NO_VALUE else text.strip("='\"") for text in texts]
     return column_of(bare, codes)
 
 
