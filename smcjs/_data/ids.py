@@ -1,7 +1,7 @@
 """Telling animals apart by their ids, and joining a table of their attributes."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,11 @@ _MAY_BE_PLACEHOLDER = re.compile(r"0+|-1|-?9{2,}|[xu]", re.I)  # or a true id
 def spelled(column: pd.Series) -> tuple[Array, list[str]]:
     """Give each row's code, and the distinct ids as text. A missing id is ""."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    texts = np.array(list(map(_as_id, distinct.tolist())), dtype=object)
-    merged, ids = pd.factorize(texts)
+    values = distinct.tolist()
+    texts = list(map(_as_id, values))
+    if texts == values:  # as is usual, so there is nothing to merge
+        return codes, texts
+    merged, ids = pd.factorize(np.array(texts, dtype=object))
     return merged[codes], ids.tolist()
 
 
@@ -90,7 +93,11 @@ def _most_seen(codes: Array, ids: list[str], declared: set[str]) -> list[str]:
     return [ids[top]] if stands_out and _MAY_BE_PLACEHOLDER.fullmatch(ids[top]) else []
 
 
-def _check_spellings(ids: Iterable[str], where: Callable[[str], str]) -> None:
+def _check_spellings(ids: list[str], where: Callable[[str], str]) -> None:
+    joined = "\n".join(ids)  # one string is far quicker to search than many
+    plain = [text.lstrip("0") for text in joined.lower().replace(" ", "").split("\n")]
+    if "+" not in joined and len(set(plain)) == len(plain):
+        return
     spellings: dict[str, str] = {}
     alike = None
     for text in ids:
