@@ -1,88 +1,84 @@
-"""The options of `read`, and the step from a frame to CaptureData that all formats share."""
+"""The options of `read`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+import os
+from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
-from smcjs._data.capture_data import CaptureData, captures_of
+from smcjs._data.frames import as_pandas, is_frame
+from smcjs._data.timeline import as_list, one_or_more
 from smcjs._errors import DataError
-from smcjs._io.table import key
 
-_FORMAT_OPTIONS = ("ch", "id", "time", "lost", "period", "dayfirst", "groups", "covariates")
+# Each layout takes some of these. The others apply to every layout, or to the format.
+_OF_LAYOUTS = (
+    *("ch", "id", "time", "lost", "period", "dayfirst", "groups", "covariates"),
+    *("codes", "unmarked", "na_values", "per_animal", "animals"),
+)
 
 
 @dataclass(frozen=True)
 class Options:
     """What the caller of `read` said about the data."""
 
-    source: str
-    ch: Any
-    freq: Any
-    id: Any
-    time: Any
-    lost: Any
-    period: Any
-    dayfirst: bool | None
-    groups: Any
-    covariates: list[str] | None
-    times: list[Any] | None
-    intervals: Any
-    occasions: pd.DataFrame | None
-    initial_age: Any
-    decimal: str | None
-    occasion_doubts: dict[str, str] = field(default_factory=dict)  # column -> why it is unusable
+    ch: Any = None
+    freq: Any = "freq"
+    id: Any = None
+    time: Any = None
+    lost: Any = None
+    period: Any = None
+    dayfirst: bool | None = None
+    groups: Any = None
+    covariates: Any = None
+    codes: Any = None
+    unmarked: Any = None
+    na_values: Any = None
+    per_animal: Any = None
+    times: Any = None
+    intervals: Any = None
+    occasions: Any = None
+    animals: Any = None
+    initial_age: Any = None
+    decimal: str | None = None
+    source: str = ""  # the file of the captures, if there is just one
+    elsewhere: frozenset[str] = frozenset()  # the keys of the columns of all the tables
+
+    @classmethod
+    def checked(cls, **given: Any) -> Options:
+        """Take the arguments of `read`, with lists for iterables and pandas for frames."""
+        if given["decimal"] not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ','; got {given['decimal']!r:.40}.")
+        for name in ("occasions", "animals"):
+            table = given[name] = as_pandas(given[name])
+            if not (table is None or is_frame(table) or isinstance(table, str | os.PathLike)):
+                raise TypeError(
+                    f"{name} must be a DataFrame or a path; got {type(table).__name__}."
+                )
+        for name in ("ch", "time"):
+            if not isinstance(given[name], str | int | None):
+                given[name] = list(given[name])
+        if given["unmarked"] is not None:
+            given["unmarked"] = one_or_more(given["unmarked"])
+        if given["covariates"] is not None:
+            given["covariates"] = list(map(str, one_or_more(given["covariates"])))
+        if given["times"] is not None:
+            given["times"] = as_list(given["times"])
+        return cls(**given)
+
+    @property
+    def are_events(self) -> bool:
+        """Whether a row is said to be a capture. With `animals`, histories have an id too."""
+        return self.time is not None or (self.id is not None and self.animals is None)
+
+    @property
+    def named_columns(self) -> list[Any]:
+        """The columns in which the captures are said to be."""
+        names = [self.id, self.time] if self.are_events else [self.ch]
+        return [name for given in names if given is not None for name in one_or_more(given)]
 
     def allow(self, what: str, *allowed: str) -> None:
         """Refuse the options that mean nothing for this kind of file."""
-        given = [name for name in _FORMAT_OPTIONS if getattr(self, name) is not None]
+        given = [name for name in _OF_LAYOUTS if getattr(self, name) is not None]
         for name in [*given, *(["freq"] if self.freq != "freq" else [])]:
             if name not in allowed:
                 raise DataError(f"{name}= does not apply to {what}. Leave it out.")
-
-    def build(
-        self,
-        constructor: Callable[..., CaptureData],
-        frame: pd.DataFrame,
-        doubts: Mapping[Any, str],
-        **roles: Any,
-    ) -> CaptureData:
-        """Make the data, and record where they came from and which columns are doubtful."""
-        names = {key(name): name for name in [*frame.columns, "cohort"]}
-        names.pop("time", None)
-        age = self.initial_age
-        if isinstance(age, str):
-            age = age if age in frame.columns else names.get(key(age), age)
-            if age in doubts:
-                raise DataError(doubts[age])
-        occasions = self.occasions
-        if occasions is not None and occasions.index.name == "line":
-            # A group column must be recognised in the occasions file whatever its letter case.
-            names = {k: name for k, name in names.items() if name != roles.get("time")}
-            occasions = occasions.rename(
-                columns=lambda name: name if name in frame.columns else names.get(key(name), name)
-            )
-        data = constructor(
-            frame,
-            **roles,
-            times=self.times,
-            intervals=self.intervals,
-            occasions=occasions,
-            initial_age=age,
-        )
-        known = captures_of(data).covariates
-        unusable = {
-            name: f"{self.source}: {why}" for name, why in {**known.unusable, **doubts}.items()
-        }
-        for stem, columns in known.varying.items():
-            for name in unusable.keys() & columns.values():
-                unusable.setdefault(stem, unusable[name])
-        for name, why in self.occasion_doubts.items():
-            if name not in known.animals:
-                unusable[name] = why
-        return CaptureData(
-            captures_of(data).records, replace(known, unusable=unusable, source=self.source)
-        )

@@ -1,77 +1,98 @@
-"""Reading capture data from a file."""
+"""Reading capture data from files, in three steps.
+
+`formats` turns bytes into tables of cells, `layouts` says what a table's columns mean, and `build`
+makes the data of that.
+"""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from smcjs._data.ages import InitialAge
 from smcjs._data.capture_data import CaptureData
+from smcjs._data.cells import GivenCodes
 from smcjs._data.dates import Period
-from smcjs._data.timeline import as_list
+from smcjs._data.frames import Frame, is_frame
+from smcjs._data.gaps import NaValues
+from smcjs._data.per_animal import PerAnimal
 from smcjs._errors import DataError, listing
-from smcjs._io import excel, grid, headed, layouts, mark, positional
+from smcjs._io.build import build
+from smcjs._io.formats.files import PathLike, naming
+from smcjs._io.layouts import beside
+from smcjs._io.layouts.columns import converted
+from smcjs._io.layouts.detect import is_header, layout_of
 from smcjs._io.options import Options
-from smcjs._io.table import Table, key, read_table
-from smcjs._io.text import decode
-from smcjs._io.values import convert
-
-PathLike = str | os.PathLike[str]
+from smcjs._io.shelf import Shelf
+from smcjs._io.table import IsHeader, Table, key
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     ch: str | Sequence[str] | None = None,
     freq: str | None = "freq",
     id: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     lost: str | None = None,
     period: Period | None = None,
     dayfirst: bool | None = None,
-    groups: int | Mapping[str, Sequence[Any]] | Sequence[str] | None = None,
+    groups: int | Mapping[str, Sequence[Any]] | Sequence[str] | Frame | None = None,
     covariates: Sequence[str] | None = None,
+    codes: GivenCodes = None,
+    unmarked: Iterable[Any] | None = None,
+    na_values: NaValues = None,
+    per_animal: PerAnimal = None,
     times: Iterable[Any] | None = None,
     intervals: float | Iterable[float] | None = None,
-    occasions: pd.DataFrame | PathLike | None = None,
-    initial_age: float | str | None = None,
-    sheet: str | None = None,
+    occasions: Frame | PathLike | None = None,
+    animals: Frame | PathLike | None = None,
+    initial_age: InitialAge = None,
+    sheet: str | Sequence[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> CaptureData:
-    """Read capture data from a MARK, RELEASE, E-SURGE, text, CSV or Excel file.
+    """Read capture data from a MARK, RELEASE, E-SURGE, text, spreadsheet or R file.
 
     The content shows the format. A table may hold a column of histories, a 0/1 column for each
     occasion, one row for each capture, an m-array, or counts by occasion.
 
     Parameters
     ----------
-    path : str or path-like
-        The file.
+    path : str, path-like or list
+        The file. Several with one row for each capture, such as ringings and resightings, are
+        read as one.
     ch : str or list of str, optional
         The column of histories, or the 0/1 columns from first to last. By default a column
         called ``ch`` or ``history``, or else columns such as ``y1981``, ``y1982``, ...
     freq : str or None
         The column that counts animals. None says that each row is one animal.
-    id, time : str, optional
-        With one row for each capture: the columns of the animal, and of the occasion or date.
-    lost, period, dayfirst
+    id, time, lost, unmarked, per_animal
         With one row for each capture: as in `CaptureData.from_events`.
-    groups : dict, int or list of str, optional
+    period, dayfirst
+        How dates form occasions, in the column `time` or in the header: as in
+        `CaptureData.from_events`.
+    groups : dict, int, DataFrame, path-like or list of str, optional
         In a file without a header, the count columns: ``{"sex": ["M", "F"]}``, or their number,
-        which makes the factor ``group``. Several factors cross, the first changing fastest.
+        which makes the factor ``group``. Several factors cross, the first changing fastest. For
+        any other order, give a frame or a file with a row for each count column.
         In a table with a header, the columns that are factors although they hold numbers.
     covariates : list of str, optional
         In a file without a header, names for the columns after the counts. In a table with a
         header, the columns that must be read as numbers.
-    times, intervals, initial_age
+    codes, na_values, times, intervals, initial_age
         As in `CaptureData.from_histories`.
     occasions : DataFrame, str or path-like, optional
-        Covariates by occasion, or a file of them: ``time``, any group columns, the covariates.
-    sheet : str, optional
-        The sheet of a workbook; needed if several hold data.
+        Covariates by occasion: the time, any group columns, the covariates. A frame, a file, or
+        the name of a sheet of the captures' file.
+    animals : DataFrame, str or path-like, optional
+        Covariates with a row for each `id`, given in the same ways.
+    sheet : str or list of str, optional
+        The sheet of a workbook, or the table of an R file; needed if several could hold the
+        captures. Several are read as one.
     encoding : str, optional
         The code page of text that is neither Unicode nor Western European.
     decimal : {".", ","}, optional
@@ -87,22 +108,13 @@ def read(
         If the file is faulty or ambiguous, or an option does not apply to it. The message gives
         the line, and the option that settles the matter.
     """
-    if isinstance(path, pd.DataFrame):
-        raise TypeError("read takes a path. For a frame, use CaptureData.from_histories.")
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ','; got {decimal!r:.40}.")
-    doubts: dict[str, str] = {}
-    text_occasions = False
-    if isinstance(occasions, str | os.PathLike):
-        table, doubts = _read_occasions(occasions, time, encoding, decimal)
-        occasions, text_occasions = table.frame, table.separator is not None
-    elif occasions is not None and not isinstance(occasions, pd.DataFrame):
-        raise TypeError(f"occasions must be a DataFrame or a path; got {type(occasions).__name__}.")
-    if covariates is not None:
-        covariates = [covariates] if isinstance(covariates, str) else list(map(str, covariates))
-    options = Options(
-        source=Path(path).name,
-        ch=ch if ch is None or isinstance(ch, str | int) else list(ch),
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
+    if any(is_frame(each) or isinstance(each, Mapping) for each in paths):
+        raise TypeError(
+            "read takes a path. For a frame, use CaptureData.from_histories or from_events."
+        )
+    options = Options.checked(
+        ch=ch,
         freq=freq,
         id=id,
         time=time,
@@ -111,37 +123,80 @@ def read(
         dayfirst=dayfirst,
         groups=groups,
         covariates=covariates,
-        times=None if times is None else as_list(times),
+        codes=codes,
+        unmarked=unmarked,
+        na_values=na_values,
+        per_animal=per_animal,
+        times=times,
         intervals=intervals,
         occasions=occasions,
+        animals=animals,
         initial_age=initial_age,
         decimal=decimal,
-        occasion_doubts=doubts,
     )
+    captures, others = _tables(paths, options, sheet, encoding)
+    options = _knowing(options, captures, others)
+    if "groups" in others:
+        name, table = others.pop("groups")
+        with naming(name):
+            options = replace(options, groups=beside.of_groups(table, options))
+    from_files = {
+        option: beside.of_option(option, name, table, options)
+        for option, (name, table) in others.items()
+    }
+    with naming(options.source):
+        layout = layout_of(captures, options)
+        return build(layout, from_files)
 
-    def is_header(keys: set[str]) -> bool:
-        return layouts.is_header(keys, options)
 
-    with _naming(path):
-        raw = _load(path)
-        if excel.is_workbook(raw):
-            for name, value in (("encoding", encoding), ("decimal", decimal)):
-                if value is not None and not text_occasions:
-                    raise DataError(f"{name}= does not apply to an Excel workbook. Leave it out.")
-            table = read_table(excel.read_rows(raw, sheet), None, is_header)
-        else:
-            if sheet is not None:
-                raise DataError("sheet= applies only to an Excel workbook. Leave it out.")
-            text = decode(raw, encoding)
-            del raw
-            if mark.is_mark(text, Path(path).suffix.lower()):
-                return mark.read_mark(text, options)
-            if headed.is_headed(text):
-                return headed.read_headed(text, options)
-            table = _text_table(text, is_header)
-        if table.headed:
-            return layouts.read_layout(table, options)
-        return positional.read_bare(table.frame, table.separator, options)
+def _tables(
+    paths: list[PathLike], options: Options, sheet: Any, encoding: str | None
+) -> tuple[dict[str, Table], dict[str, tuple[str, Table]]]:
+    """Give the tables of captures by name, and the name and table of each option that is a file."""
+    shelf, columns = Shelf(encoding), set(map(key, options.named_columns))
+    given = {name: getattr(options, name) for name in ("occasions", "animals", "groups")}
+    captures = shelf.captures(paths, sheet, lambda keys: is_header(keys, options), columns, given)
+    if options.animals is not None and options.id is None:
+        raise DataError("animals= needs id=, the column by which it is joined to the captures.")
+    if any(table.headed for table in captures.values()) or not _is_file(options.groups):
+        del given["groups"]  # it names columns or levels
+    headers: dict[str, IsHeader] = {
+        "occasions": lambda keys: bool(keys & beside.time_keys(options)),
+        "animals": lambda keys: key(options.id) in keys,
+        "groups": lambda _: True,
+    }
+    others = {
+        option: shelf.beside(path, option, headers[option])
+        for option, path in given.items()
+        if isinstance(path, str | os.PathLike)
+    }
+    shelf.doubt_unread(columns)
+    for name, value, kinds in (
+        ("encoding", encoding, {"text", "table"}),
+        ("decimal", options.decimal, {"text"}),
+    ):
+        if value is not None and not shelf.kinds & kinds:
+            what = "R's data" if "table" in shelf.kinds else "a workbook"
+            raise DataError(f"{listing(captures)}: {name}= does not apply to {what}. Leave it out.")
+    return captures, others
+
+
+def _is_file(given: Any) -> bool:
+    return isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.isfile(given))
+
+
+def _knowing(
+    options: Options, captures: Mapping[str, Table], others: Mapping[str, tuple[str, Table]]
+) -> Options:
+    """Add the source, and the columns of all the tables in which options may name one."""
+    frames = [table.frame for table in captures.values()]
+    if "animals" in others:
+        frames.append(others["animals"][1].frame)
+    return replace(
+        options,
+        source=next(iter(captures)) if len(captures) == 1 else "",
+        elsewhere=frozenset(key(name) for frame in frames for name in frame.columns),
+    )
 
 
 def read_frame(
@@ -152,78 +207,8 @@ def read_frame(
     decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read any table with a header, indexed by line. A doubtful number is an error."""
-    with _naming(path):
-        table, doubts = _typed_table(path, set(), sheet, None, encoding, decimal)
+    with naming(Path(path).name):
+        frame, doubts = converted(Shelf(encoding).lone(path, sheet), Options(decimal=decimal))
         if doubts:
             raise DataError(next(iter(doubts.values())))
-    return table.frame
-
-
-def _read_occasions(
-    path: PathLike, time: str | None, encoding: str | None, decimal: str | None
-) -> tuple[Table, dict[str, str]]:
-    """Read an occasions file, whose time column may also be named as in the captures."""
-    wanted = ["time", *([] if time is None else [key(time)])]
-    with _naming(path):
-        table, doubts = _typed_table(path, set(wanted), None, "occasions", encoding, decimal)
-        found = [name for each in wanted for name in table.frame if key(name) == each]
-        if not found:
-            raise DataError(
-                "The occasions file needs a column 'time' with the labels of the occasions. The "
-                f"columns: {listing(table.frame.columns)}."
-            )
-        name = "time" if "time" in found else found[0]
-        if "thousands" in (doubt := doubts.pop(name, "")):
-            raise DataError(doubt)
-    table = table._replace(frame=table.frame.rename(columns={name: "time"}))
-    return table, {name: f"{Path(path).name}: {why}" for name, why in doubts.items()}
-
-
-def _typed_table(
-    path: PathLike,
-    names: set[str],
-    sheet: str | None,
-    usual_sheet: str | None,
-    encoding: str | None,
-    decimal: str | None,
-) -> tuple[Table, dict[str, str]]:
-    def is_header(keys: set[str]) -> bool:
-        return bool(names & keys)
-
-    raw = _load(path)
-    if excel.is_workbook(raw):
-        table = read_table(excel.read_rows(raw, sheet, usual_sheet), None, is_header)
-    else:
-        table = _text_table(decode(raw, encoding), is_header)
-    if not table.headed:
-        raise DataError(f"The table needs a row of column names above line {table.frame.index[0]}.")
-    frame, doubts = convert(table.frame, decimal, table.separator)
-    return table._replace(frame=frame), doubts
-
-
-def _text_table(text: str, is_header: Callable[[set[str]], bool]) -> Table:
-    separator, text = grid.find_separator(text)
-    return read_table(grid.split(text, separator), separator, is_header)
-
-
-def _load(path: PathLike) -> bytes:
-    with open(os.path.expanduser(path), "rb") as file:
-        if os.fstat(file.fileno()).st_size <= grid.MAX_BYTES:
-            raw = bytearray()
-            while len(raw) <= grid.MAX_BYTES and (block := file.read(1 << 24)):
-                raw += block  # a pipe has no size to check beforehand
-            if len(raw) <= grid.MAX_BYTES:
-                return bytes(raw)
-    raise DataError(
-        f"The file is over {grid.MAX_BYTES:,} bytes, the limit. Merge identical animals into rows "
-        "with a count, or remove columns."
-    )
-
-
-@contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before every DataError."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{Path(path).name}: {error}") from error.__cause__
+    return frame
