@@ -18,7 +18,7 @@ from smcjs._design.rates import Rows
 from smcjs._errors import check_choice, listing
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
-from smcjs._inference.probabilities import cells_of, estimates_of
+from smcjs._inference.probabilities import cells_of
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, UNREPLICATED
 
@@ -45,7 +45,7 @@ class _Probabilities:
         self._alone = exog is None and not len(frame.columns)
         plain = self._alone or exog is not None
         self._index = frame.index if plain else frame.set_index(list(frame)).index
-        self._found = found = estimates_of(fit, name, frame)
+        self._found = found = fit.estimates(name, frame)
         self._basis, rows = fit.geometry.basis, Rows.joined(fit.rows(name, frame)).matrix
         self.rows, self._cell = np.unique(rows, axis=0, return_inverse=True)
         # A probability on a ridge has a slope, and a function of several may be determined. One at

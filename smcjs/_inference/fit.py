@@ -13,6 +13,7 @@ from scipy import stats
 
 from smcjs._design.rates import RateSpec, Rows
 from smcjs._errors import check_choice, check_fraction, listing
+from smcjs._inference.prediction import Estimates, estimates
 from smcjs._inference.spec import AnySpec, Description
 from smcjs._inference.summary import Block
 from smcjs._numerics.arrays import Array
@@ -226,6 +227,14 @@ class Fit:
             matrix = np.zeros((len(own.matrix), len(self.effects)))
             matrix[:, columns] = own.matrix
             yield own._replace(matrix=matrix)
+
+    def estimates(self, which: str, frame: pd.DataFrame) -> Estimates:
+        """Estimate a rate in some cells."""
+        pieces = []
+        for rows, offset, fixed in self.rows(which, frame):
+            eta, se = rows @ self.effects + offset, np.linalg.norm(self.spread(rows), axis=1)
+            pieces.append((eta, se, self.status_of(rows), self.geometry.runs_away(rows), fixed))
+        return estimates(self.scales[which], *map(np.concatenate, zip(*pieces, strict=True)))
 
     def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute a plain value once. It then outlives `remove_data`, and is saved."""

@@ -17,7 +17,7 @@ from smcjs._inference.delta import symmetric_limits
 from smcjs._inference.fit import Fit
 from smcjs._inference.nesting import refit_stuck
 from smcjs._inference.prediction import estimate_table
-from smcjs._inference.probabilities import as_frame, estimates_of
+from smcjs._inference.probabilities import as_frame
 from smcjs._inference.results import RateResults
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, UNREPLICATED
@@ -184,7 +184,7 @@ class ModelSet(Saved):
             labels, *frames = (host or fits[0]).spec.joint_cells(rates, classed)
         if by_class:
             labels, frames, _ = classify(labels, rates, frames).merged()
-        found = [estimates_of(fit, which, frame) for fit, frame in zip(fits, frames, strict=True)]
+        found = [fit.estimates(which, frame) for fit, frame in zip(fits, frames, strict=True)]
         value, se, status = (
             np.array([getattr(f, n) for f in found]) for n in ("value", "se", "status")
         )

@@ -10,7 +10,7 @@ from smcjs._design.classes import Classes, classify
 from smcjs._design.rates import Rows
 from smcjs._errors import check_choice
 from smcjs._inference.fit import Fit
-from smcjs._inference.prediction import Estimates, estimate_table, estimates
+from smcjs._inference.prediction import estimate_table
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, FIXED
 from smcjs._parallel import one_thread
@@ -53,15 +53,6 @@ def labelled_cells(
     return labels, cells
 
 
-def estimates_of(fit: Fit, which: str, frame: pd.DataFrame) -> Estimates:
-    """Estimate a rate in some cells."""
-    pieces = []
-    for rows, offset, fixed in fit.rows(which, frame):
-        eta, se = rows @ fit.effects + offset, np.linalg.norm(fit.spread(rows), axis=1)
-        pieces.append((eta, se, fit.status_of(rows), fit.geometry.runs_away(rows), fixed))
-    return estimates(fit.scales[which], *map(np.concatenate, zip(*pieces, strict=True)))
-
-
 def profile_limits(
     fit: Fit, rows: Array, offset: Array, status: Array, quantile: float, ends: Array
 ) -> Array:
@@ -87,7 +78,7 @@ def probability_table(
     check_choice("interval", interval, ("wald", "profile", "lognormal"))
     quantile = fit.quantile(alpha)
     labels, frame = labelled_cells(fit, which, exog, by_class)
-    found = estimates_of(fit, which, frame)
+    found = fit.estimates(which, frame)
     if interval == "profile":
         rows = Rows.joined(fit.rows(which, frame))
         ends = np.column_stack(found.scale.link.branch(found.eta))
@@ -103,7 +94,7 @@ def probability_covariance(fit: Fit, which: list[str]) -> pd.DataFrame:
     spreads, labels = [], []
     for name in which:
         frame = fit.cells(name)
-        found, rows = estimates_of(fit, name, frame), Rows.joined(fit.rows(name, frame)).matrix
+        found, rows = fit.estimates(name, frame), Rows.joined(fit.rows(name, frame)).matrix
         slope = np.where(np.isnan(found.se), np.nan, found.scale.link.slope(found.eta))
         spreads.append(fit.spread(rows) * slope[:, None])
         texts = [", ".join(f"{c}={frame[c].iloc[i]}" for c in frame) for i in range(len(frame))]

@@ -15,7 +15,7 @@ from smcjs._errors import DataError, check_fraction, warn
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
-from smcjs._inference.probabilities import estimates_of, labelled_cells
+from smcjs._inference.probabilities import labelled_cells
 from smcjs._inference.results import RateResults
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
@@ -89,8 +89,8 @@ class Bootstrap(Saved):
         """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
         fit = fit_of(self._results)
         labels, frame = labelled_cells(fit, fit.spec.rate(which).name, exog, by_class)
-        found = estimates_of(fit, which, frame)
-        draws = np.array([estimates_of(r, which, frame).value for r in self._replicates])
+        found = fit.estimates(which, frame)
+        draws = np.array([r.estimates(which, frame).value for r in self._replicates])
         # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
         draws[:, np.isnan(found.se)] = np.nan
         limits = _percentiles(draws, alpha)

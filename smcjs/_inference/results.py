@@ -23,7 +23,6 @@ from smcjs._inference.prediction import Prediction
 from smcjs._inference.probabilities import (
     cells_of,
     classes_of,
-    estimates_of,
     probability_covariance,
     probability_table,
     profile_limits,
@@ -150,7 +149,7 @@ class RateResults(PlottingResults):
             )
         name = self._rate(None if which in ("mean", "linear") else which)
         frame, linear = cells_of(self._fit, name, exog), linear or which == "linear"
-        return Prediction(estimates_of(self._fit, name, frame), self._fit.quantile, frame, linear)
+        return Prediction(self._fit.estimates(name, frame), self._fit.quantile, frame, linear)
 
     def get_margeff(
         self,
