@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from smcjs._data.columns import place
-from smcjs._data.covariates import Covariates, Variable
+from smcjs._data.covariates import BUILT, Covariates, Variable
 from smcjs._data.timeline import positions
 from smcjs._design.fixing import Fixes
 from smcjs._design.formula import Formula
@@ -79,7 +79,7 @@ class RateSpec:
         }
 
     @classmethod
-    def restored(cls, saved: Mapping[str, Any], formula: type[Formula] = Formula) -> RateSpec:
+    def restored(cls, saved: Mapping[str, Any], formula: type[Formula] = Formula) -> Self:
         """Take back what `saved` gave."""
         name, link = saved["name"], LINKS[saved["link"]]
         fixes = Fixes(saved["fixed"], f"fix_{name}", list(saved["kinds"]))
@@ -94,6 +94,11 @@ class RateSpec:
         for name, labels in self.own.items():
             strata = strata.crossed(name, len(labels))
         return strata
+
+    @property
+    def own_names(self) -> list[str]:
+        """The names by which it reads the variables of its own cells."""
+        return [name for name in self.names if name.removeprefix(BUILT) in self.own]
 
     def variables(self, covariates: Covariates) -> dict[str, Variable]:
         """Look up the variables that the formula and the conditions read."""
@@ -149,6 +154,10 @@ class RateSpec:
         return np.where(
             design.free, free, design.fixed if lengths is None else design.fixed**lengths
         )
+
+    def predict(self, frame: pd.DataFrame, params: Array) -> Array:
+        """Give the probability in each row of new data."""
+        return self.probabilities(self.on_frame(frame), params)[0]
 
     def on_frame(self, frame: pd.DataFrame) -> Design:
         """Code the rate on new data, as one interval with a stratum a row."""

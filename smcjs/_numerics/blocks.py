@@ -11,6 +11,8 @@ import numpy as np
 
 from smcjs._numerics.arrays import Array
 
+_ALL = slice(None)
+
 
 class DenseBlock(NamedTuple):
     """The design written out: the general case."""
@@ -32,7 +34,7 @@ class DenseBlock(NamedTuple):
         """Give X' cells."""
         return cells.ravel() @ self.flat
 
-    def gradient_rows(self, cells: Array, strata: Array) -> Array:
+    def gradient_rows(self, cells: Array, strata: Array | slice = _ALL) -> Array:
         """Give X' cells apart for each column of `cells`, which belong to these strata."""
         return np.einsum("ts,tsj->sj", cells, self.matrix[:, strata])
 
@@ -48,6 +50,15 @@ class DenseBlock(NamedTuple):
         """Multiply by `change`."""
         shape = (*self.matrix.shape[:2], len(columns))
         return DenseBlock((self.flat @ change).reshape(shape), columns)
+
+    def tiled(self, copies: int, more: Array, columns: Array) -> DenseBlock:
+        """Lay copies of the strata end to end, and add columns whose values are `more`'s rows."""
+        n_intervals, n_strata, width = self.matrix.shape
+        matrix = np.empty((n_intervals, copies, n_strata, width + len(more)))
+        matrix[..., :width] = self.matrix[:, None]
+        matrix[..., width:] = more.T.reshape(copies, n_strata, len(more))
+        shape = (n_intervals, copies * n_strata, width + len(more))
+        return DenseBlock(matrix.reshape(shape), np.append(self.columns, columns))
 
 
 class SharedBlock(NamedTuple):
@@ -81,7 +92,7 @@ class SharedBlock(NamedTuple):
         sums = self.carriers @ cells[:, :, None]
         return sums.ravel() @ self.loadings.reshape(sums.size, len(self.columns))
 
-    def gradient_rows(self, cells: Array, strata: Array) -> Array:
+    def gradient_rows(self, cells: Array, strata: Array | slice = _ALL) -> Array:
         """Give X' cells apart for each column of `cells`, which belong to these strata."""
         carriers = self.carriers if self.carriers.shape[2] == 1 else self.carriers[:, :, strata]
         return np.tensordot(carriers * cells[:, None], self.loadings, axes=([0, 1], [0, 1]))
@@ -100,6 +111,18 @@ class SharedBlock(NamedTuple):
     def rebased(self, change: Array, columns: Array) -> SharedBlock:
         """Multiply by `change`."""
         return SharedBlock(self.carriers, self.loadings @ change, columns)
+
+    def tiled(self, copies: int, more: Array, columns: Array) -> SharedBlock:
+        """Lay copies of the strata end to end, and add columns whose values are `more`'s rows."""
+        n_intervals, n_carriers, width = self.loadings.shape
+        alike = self.carriers.shape[2] == 1
+        carriers = np.empty((len(self.carriers), n_carriers + len(more), more.shape[1]))
+        carriers[:, :n_carriers] = self.carriers if alike else np.tile(self.carriers, copies)
+        carriers[:, n_carriers:] = more
+        loadings = np.zeros((n_intervals, n_carriers + len(more), width + len(more)))
+        loadings[:, :n_carriers, :width] = self.loadings
+        loadings[:, n_carriers:, width:] = np.eye(len(more))
+        return SharedBlock(carriers, loadings, np.append(self.columns, columns))
 
 
 Block = DenseBlock | SharedBlock

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,20 @@ class Design:
     def factors(self) -> list[Coded]:
         """List the factors of every product."""
         return [factor for product in self.products for factor in product.factors]
+
+    def take(self, strata: Array) -> Design:
+        """Give the design of these strata, which may repeat."""
+        taken = {
+            id(factor): factor if factor.key is None else replace(factor, key=factor.key[strata])
+            for factor in (*self.factors(), *self.offsets)
+        }
+        products = (
+            Product(tuple(taken[id(factor)] for factor in product.factors), product.offset)
+            for product in self.products
+        )
+        fixed = self.fixed if self.fixed.shape[1] == 1 else self.fixed[:, strata]
+        offsets = tuple(taken[id(factor)] for factor in self.offsets)
+        return Design(tuple(products), self.n_columns, self.free[:, strata], fixed, offsets)
 
     def fixed_cells(self, strata: Array, start: int) -> Array | None:
         """Give the fixed probabilities, with NaN in free cells; None if all cells are free."""

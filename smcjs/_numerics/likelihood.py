@@ -149,29 +149,23 @@ class Likelihood(ABC):
         """Whether some coordinates give no probabilities."""
         return any(scale.link.limited for scale in self.scales)
 
+    @property
+    def restarts(self) -> tuple[int, int]:
+        """The further starts that any data need, and how many to make if those disagree."""
+        return 0, 0
+
     def binding(self, z: Array) -> Array:
         """Give, as rows, the gradients of the limits that tie rates together and are reached."""
         return np.zeros((0, self.size))
 
     def rate(self, chunk: Chunk, i: int, z: Array, lengths: Array | None = None) -> Rate | None:
         """Give rate i, per unit of time or over these lengths; None if it is out of range."""
-        link, fixed = self.scales[i].link, chunk.fixed[i]
-        eta = chunk.predictor(i, z)
+        link, eta = self.scales[i].link, chunk.predictor(i, z)
         if link.limited:
             outside = (eta < link.low - 1e-13) | (eta > link.high + 1e-13)
             if (outside & chunk.free(i)).any():
                 return None
-        rate = link.rate(eta) if lengths is None else link.over(eta, lengths)
-        if fixed is None:
-            return rate
-        fixed = fixed if lengths is None else fixed**lengths
-        free = np.isnan(fixed)
-        return Rate(
-            np.where(free, rate.value, np.maximum(fixed, TINY)),
-            np.where(free, rate.complement, np.maximum(1 - fixed, TINY)),
-            rate.slope * free,
-            rate.bend * free,
-        )
+        return rate_of_cells(link, eta, chunk.fixed[i], lengths)
 
     def add_barrier(self, total: Sum, chunk: Chunk, z: Array, weight: float) -> None:
         """Add the barrier that keeps identity and log links in range."""
@@ -293,6 +287,21 @@ class Likelihood(ABC):
         return sum(int(self.extreme(chunk, i, z).sum()) for chunk in self.chunks() for i in rates)
 
 
+def rate_of_cells(link: Link, eta: Array, fixed: Array | None, lengths: Array | None) -> Rate:
+    """Give the rate that follows a linear predictor wherever `fixed` is NaN."""
+    rate = link.rate(eta) if lengths is None else link.over(eta, lengths)
+    if fixed is None:
+        return rate
+    fixed = fixed if lengths is None else fixed**lengths
+    free = np.isnan(fixed)
+    return Rate(
+        np.where(free, rate.value, np.maximum(fixed, TINY)),
+        np.where(free, rate.complement, np.maximum(1 - fixed, TINY)),
+        rate.slope * free,
+        rate.bend * free,
+    )
+
+
 def _changed(
     chunks: Sequence[Chunk | Callable[[], Chunk]], change: Callable[[Chunk], Chunk]
 ) -> list[Chunk | Callable[[], Chunk]]:
@@ -328,7 +337,7 @@ class Sum:
         self.gradient = np.zeros(size if order else 0)
         self.hessian = np.zeros((size, size) if order == 2 else (0, 0))
 
-    def add(self, value: float) -> None:
+    def add(self, value: float | Array) -> None:
         """Add to the value."""
         self.value += float(value)
 

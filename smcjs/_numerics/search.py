@@ -68,7 +68,10 @@ def best_optimum(
     best = climb(likelihood, likelihood.start if z is None else z, maxiter, callback=callback)
     if not likelihood.size or (n_starts is None and not best.converged):
         return best
-    least, most = _n_restarts(likelihood, best.z) if n_starts is None else (n_starts - 1,) * 2
+    if n_starts is None:
+        least, most = max(_n_restarts(likelihood, best.z), likelihood.restarts)
+    else:
+        least = most = n_starts - 1
     sizes = FAR if n_starts or is_small(likelihood) else NEAR  # a far start takes many steps
     best = restarted(likelihood, best, least, most, maxiter, sizes)
     return _settled(likelihood, best) if best.converged and is_small(likelihood) else best

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,10 @@ from smcjs._numerics.design import Design
 
 @dataclass(frozen=True)
 class Binding:
-    """Strata and designs. Sequences are (phi, p)."""
+    """Strata and designs. Sequences are (phi, p).
+
+    If the rates have variables of their own, `strata` are crossed with those, and `stratum` is not.
+    """
 
     strata: Strata
     records: Records  # as the likelihood takes them
@@ -62,6 +66,13 @@ def stratify(
     return strata, kept, stratum, parent, unlooked
 
 
+def crossed_dots(dots: Array | None, rate: RateSpec) -> Array | None:
+    """Repeat the dots of each stratum, as `RateSpec.crossed` repeats the stratum."""
+    if dots is None or not rate.own:
+        return dots
+    return np.repeat(dots, math.prod(map(len, rate.own.values())), axis=1)
+
+
 def bind(
     rates: Sequence[RateSpec],
     covariates: Covariates,
@@ -72,7 +83,7 @@ def bind(
     variables = [rate.variables(covariates) for rate in rates]
     used = [variable for own in variables for variable in own.values()]
     strata, kept, stratum, parent, dots = stratify(records, covariates, [*used, *also])
-    unlooked = (None, dots)
+    strata, unlooked = rates[0].crossed(strata), (None, crossed_dots(dots, rates[0]))
     designs = [
         rate.design(own, strata, skip)
         for rate, own, skip in zip(rates, variables, unlooked, strict=True)

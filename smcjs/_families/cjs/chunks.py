@@ -51,15 +51,18 @@ class CJSLikelihood(Likelihood):
             totals[:, start:] += [count.sum(axis=1) for count in chunk.counts]
             chunks.append(chunk if kept <= _KEPT_VALUES or not values else build)
         self.totals = Counts(*totals[:, :, None])
-        survived, caught, _, last = totals.sum(axis=1) + 1e-9
+        scales = self._scales(links, intervals)
+        super().__init__(chunks, scales, [design.n_columns for design in designs], bases)
+
+    def _scales(self, links: Sequence[Link], intervals: Array) -> list[Scale]:
+        survived, caught, _, last = np.sum(self.totals, axis=(1, 2)) + 1e-9
         # Over many intervals, milder rates keep the late cells of an m-array from vanishing.
         mild = min(1.0, 10 / len(intervals))
         phi = np.clip(survived / (survived + last), 0.1, 0.9) ** 0.8
-        scales = [
+        return [
             Scale(links[0], phi, 0.75**mild, float(np.exp(np.log(intervals).mean()))),
             Scale(links[1], 0.9 * np.clip(caught / survived, 0.02, 0.98), 0.45 * mild),
         ]
-        super().__init__(chunks, scales, [design.n_columns for design in designs], bases)
 
     def _plan(self) -> Iterator[tuple[Array, int, int]]:
         """Yield (strata, first interval, size of a dense design or 0 for a shared one)."""
@@ -126,9 +129,12 @@ class CJSLikelihood(Likelihood):
         """The number of recaptures."""
         return float(self.totals.caught.sum())
 
+    def lengths(self, chunk: Chunk) -> Array | None:
+        """Give the lengths of a chunk's intervals, as a column; None if all are 1."""
+        return None if self._lengths is None else self._lengths[chunk.start :]
+
     def _phi(self, chunk: Chunk, z: Array) -> Rate | None:
-        lengths = None if self._lengths is None else self._lengths[chunk.start :]
-        return self.rate(chunk, 0, z, lengths)
+        return self.rate(chunk, 0, z, self.lengths(chunk))
 
     def _rates(self, chunk: Chunk, z: Array) -> tuple[Rate, Rate]:
         phi, p = self._phi(chunk, z), self.rate(chunk, 1, z)
@@ -197,20 +203,23 @@ class CJSLikelihood(Likelihood):
 
     def impossible(self) -> tuple[int, int, int] | None:
         """Find a count that fixed values rule out: its place in `Counts`, interval and record."""
-        if all(design.free.all() for design in self._designs):
-            return None
+        return next(self._ruled_out(), None)
+
+    def _ruled_out(self) -> Iterator[tuple[int, int, int]]:
+        """Yield what `impossible` gives, for each cell with such a count."""
+        if all(design.free.all() for design in self._designs[:2]):
+            return
         for chunk in self.chunks():
             phi, p = (
                 np.full(chunk.at_risk.shape, 0.5)
                 if fixed is None
                 else np.nan_to_num(fixed, nan=0.5)
-                for fixed in chunk.fixed
+                for fixed in chunk.fixed[:2]
             )
             chi = kernel.never_seen(1 - phi, phi * (1 - p))[:-1]
             for kind, chance in enumerate((phi, p, 1 - p, chi)):
-                for t, s in np.argwhere((chunk.counts[kind] > 0) & (chance == 0))[:1]:
+                for t, s in np.argwhere((chunk.counts[kind] > 0) & (chance == 0)):
                     members, _ = self._members(chunk.strata[[s]])
                     each = self.records.take(members).counts(np.arange(len(members)), len(members))
                     interval = chunk.start + int(t)
-                    return kind, interval, int(members[each[kind][interval].argmax()])
-        return None
+                    yield kind, interval, int(members[each[kind][interval].argmax()])

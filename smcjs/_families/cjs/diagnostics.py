@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from smcjs._numerics.arrays import Array, combine, tally, tidy
 from smcjs._numerics.contingency import LEAST_EXPECTED
 
 MOST_HISTORIES = 1_000_000
+Loglike = Callable[[Captures], Array]  # histories -> the ln L of each
 
 
 def expected_marray(
@@ -55,8 +57,13 @@ def marray_table(spec: CJSSpec, params: Array, by: By) -> pd.DataFrame:
     )
 
 
-def history_table(spec: CJSSpec, params: Array, by: By, unobserved: bool) -> pd.DataFrame:
-    """List histories with their observed count, probability and expected count."""
+def history_table(
+    spec: CJSSpec, params: Array, by: By, unobserved: bool, loglike: Loglike | None = None
+) -> pd.DataFrame:
+    """List histories with their observed count, probability and expected count.
+
+    `loglike` stands in for the model's own, if there is more to the model than `spec`.
+    """
     data = spec.data
     data.require("Comparing histories", "histories")
     records, covariates = data.records, data.covariates
@@ -72,7 +79,10 @@ def history_table(spec: CJSSpec, params: Array, by: By, unobserved: bool) -> pd.
     which, first = combine([of, *np.packbits(~captures, axis=1).T, lost], len(of))
     of, row = of[first], records.row[example[of[first]]]
     distinct = Records.of_histories(captures[first], np.ones(len(first)), lost[first], row)
-    probability = np.exp(spec.with_data(Captures(distinct, covariates)).loglike_by_record(params))
+    listed = Captures(distinct, covariates)
+    probability = np.exp(
+        spec.with_data(listed).loglike_by_record(params) if loglike is None else loglike(listed)
+    )
     probability[probability < 1e-125] = 0.0
 
     # Losses are not modelled, so each is taken at the rate seen in its cohort and occasion.
@@ -120,7 +130,12 @@ def _all_histories(data: Captures, example: Array) -> tuple[Array, Array]:
 
 
 def pearson_c_hat(
-    spec: CJSSpec, params: Array, by: By, n_estimable: int, fletcher: bool
+    spec: CJSSpec,
+    params: Array,
+    by: By,
+    n_estimable: int,
+    fletcher: bool,
+    loglike: Loglike | None = None,
 ) -> FitTest:
     """Estimate c-hat over all possible histories, or over the m-array if those are not known."""
     data, records = spec.data, spec.data.records
@@ -132,7 +147,8 @@ def pearson_c_hat(
         )
     if data.kind == "histories" and not records.lost.any():
         cohorts = spec.groups(by, cohorts=True)
-        table, basis = history_table(spec, params, by, False), f"histories, {cohorts.split}"
+        table = history_table(spec, params, by, False, loglike)
+        basis = f"histories, {cohorts.split}"
         example = cohorts.example
         starts = (records.first[example], records.row[example], np.ones(len(example)))
         release_rates, k = partial(spec.release_rates, params), data.n_occasions

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from smcjs._data.captures import By, Captures
+from smcjs._data.records import Records
 from smcjs._errors import DataError
 from smcjs._families.cjs.diagnostics import loss_rates, marray_deviance
 from smcjs._families.cjs.fates import ReleaseRates, simulate_histories, simulate_marray
@@ -16,6 +19,9 @@ from smcjs._inference.fit_test import FitTest
 from smcjs._inference.resampling import keep_converged
 from smcjs._numerics.arrays import Array, is_whole, tally
 from smcjs._parallel import Seed, run, streams
+
+# As `ReleaseRates`, given also the animal of each release.
+AnimalRates = Callable[[Records, Array], tuple[Array, Array, Array]]
 
 
 def _whole_animals(data: Captures) -> Array:
@@ -42,15 +48,32 @@ def simulate(
         lost = np.zeros(len(row), dtype=bool)
         drawn = simulate_histories(k, first, row, lost, release_rates, lambda row, t: 0.0, rng)
         return Captures(drawn.by_release()[0], covariates)
+    return simulate_animals(data, group, lambda releases, animal: release_rates(releases), rng)
+
+
+def record_of_each_animal(data: Captures) -> Array:
+    """Number the animals of some histories, and give the record of each."""
+    return np.repeat(np.arange(len(data.records)), _whole_animals(data))
+
+
+def simulate_animals(
+    data: Captures, group: Array, animal_rates: AnimalRates, rng: np.random.Generator
+) -> Captures:
+    """Draw a new history for each animal, numbered as by `record_of_each_animal`."""
+    old = data.records.take(record_of_each_animal(data))
     losses = loss_rates(data, group, int(group.max()) + 1)
-    first, row, lost = (
-        np.repeat(column, count)
-        for column in (records.first, records.row, records.lost & (records.last == records.first))
-    )
+
+    def release_rates(releases: Records) -> tuple[Array, Array, Array]:
+        return animal_rates(replace(releases, row=old.row[releases.row]), releases.row)
+
+    def loss_rate(animal: Array, t: int) -> Array:
+        return losses[t, group[old.row[animal]]]
+
+    animals, lost = np.arange(len(old)), old.lost & (old.last == old.first)
     drawn = simulate_histories(
-        k, first, row, lost, release_rates, lambda row, t: losses[t, group[row]], rng
+        data.n_occasions, old.first, animals, lost, release_rates, loss_rate, rng
     )
-    return Captures(drawn, covariates)
+    return Captures(replace(drawn, row=old.row), data.covariates)
 
 
 def _simulated_deviance(

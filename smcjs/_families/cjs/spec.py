@@ -19,7 +19,7 @@ from smcjs._design.formula import Formula
 from smcjs._design.rates import RateSpec
 from smcjs._design.strata import Strata
 from smcjs._errors import DataError, listing
-from smcjs._families.cjs.binding import Binding, bind, stratify
+from smcjs._families.cjs.binding import Binding, bind, crossed_dots, stratify
 from smcjs._families.cjs.chunks import CJSLikelihood
 from smcjs._families.cjs.groups import Groups
 from smcjs._families.cjs.index_table import IndexTable
@@ -44,7 +44,11 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
     @cached_property
     def binding(self) -> Binding:
         """The rates, coded on the data."""
-        return bind(list(self.rates.values()), self.covariates, self.data.records)
+        return self.bound_to(self.data.records)
+
+    def bound_to(self, records: Records) -> Binding:
+        """Code phi and p on other records of the same animals."""
+        return bind([self.rates["phi"], self.rates["p"]], self.covariates, records)
 
     def build_likelihood(self, bases: Sequence[Basis] | None) -> CJSLikelihood:
         """Code the rates on the data."""
@@ -64,10 +68,11 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
 
     def layout(self, rate: RateSpec, variables: Sequence[Variable]) -> tuple[Strata, Array]:
         """Give strata in which these variables are constant, and mark the rate's cells in them."""
-        if self._are_bound(variables):
+        if rate.own == self.rates["phi"].own and self._are_bound(variables):
             strata, dots = self.binding.strata, self.binding.unlooked[1]
         else:
             strata, *_, dots = stratify(self.data.records, self.covariates, variables)
+            strata, dots = rate.crossed(strata), crossed_dots(dots, rate)
         return strata, strata.active & ~dots if dots is not None and rate.shift else strata.active
 
     def known_alive(self, rate: RateSpec) -> tuple[Strata, Array]:
@@ -161,20 +166,24 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
 
     def release_rates(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
         """Give the stratum of each of some releases, and `interval_rates` for those strata."""
+        binding = self.bound_to_later(records)
+        return binding.stratum, *self.interval_rates(params, binding)
+
+    def bound_to_later(self, records: Records) -> Binding:
+        """Do as `bound_to`, for releases that are followed to the end of the study."""
         try:
-            binding = bind(list(self.rates.values()), self.covariates, records)
+            return self.bound_to(records)
         except DataError as error:
             raise DataError(
                 "Expected and simulated data also follow the animals that were lost on capture, "
                 f"so they need what the fit did not: {error}"
             ) from None
-        return binding.stratum, *self.interval_rates(params, binding)
 
     def interval_rates(self, params: Array, binding: Binding) -> tuple[Array, Array]:
         """Give phi over each whole interval, and p, by (interval, stratum)."""
         intervals = self.covariates.timeline.intervals
         lengths = None if np.all(intervals == 1) else intervals[:, None]
-        (phi, p), designs = self.rates.values(), binding.designs
+        phi, p, designs = self.rates["phi"], self.rates["p"], binding.designs
         return (
             phi.probabilities(designs[0], params[self.parts["phi"]], lengths),
             p.probabilities(designs[1], params[self.parts["p"]]),
@@ -275,7 +284,7 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
         ][kind]
         raise DataError(
             f"The fixed values make the data impossible: {cause} "
-            f"({covariates.place(self.binding.records.row[record])}). Change fix_phi or fix_p."
+            f"({covariates.place(self.likelihood.records.row[record])}). Change fix_phi or fix_p."
         )
 
     def _check_reach(self) -> None:
@@ -283,14 +292,11 @@ class CJSSpec(Spec[Captures, CJSLikelihood]):
         scale = self.likelihood.scales[0]
         if scale.link.logarithm is not None or scale.interval > 0.5 or not self.likelihood.size:
             return
-        constant = self.with_rates(
-            [
-                RateSpec(
-                    name, Formula("1", {}, ()), LINKS["logit"], Fixes(None, "", ()), rate.shift
-                )
-                for name, rate in self.rates.items()
-            ]
-        )
+        rates = [
+            RateSpec(name, Formula("1", {}, ()), LINKS["logit"], Fixes(None, "", ()), shift)
+            for shift, name in enumerate(("phi", "p"))
+        ]
+        constant = CJSSpec(self.data, rates)
         if (rough := constant.likelihood.basis.params(constant.maximise().z)[0]) < np.log(1e-6):
             raise DataError(
                 f"Survival per unit of time is about 1e{rough / np.log(10):.0f}, which the "
