@@ -17,8 +17,10 @@ if _TYPE_CHECKING:
     from smcjs._families.cjs.symbols import history_probability
     from smcjs._families.mixed.model import MixedCJS
     from smcjs._families.mixed.posterior import Posterior
-    from smcjs._families.mixed.results import MixedResults
+    from smcjs._families.mixed.results import AnimalResults, MixedResults
     from smcjs._families.mixed.synchrony import Synchrony, synchrony
+    from smcjs._families.mixture.model import MixtureCJS
+    from smcjs._families.mixture.results import MixtureResults
     from smcjs._families.tag_loss.model import TagLoss
     from smcjs._families.tag_loss.results import TagLossResults
     from smcjs._inference.deviance import anodev, deviance_table
@@ -34,6 +36,7 @@ __version__ = "0.1.0"
 
 # Imported on first use: statsmodels takes over a second, and `smcjs --help` needs none of it.
 _HOMES = {
+    "AnimalResults": "_families.mixed.results",
     "Bootstrap": "_inference.resampling",
     "CJS": "_families.cjs.model",
     "CJSResults": "_families.cjs.results",
@@ -43,6 +46,8 @@ _HOMES = {
     "Margins": "_inference.margins",
     "MixedCJS": "_families.mixed.model",
     "MixedResults": "_families.mixed.results",
+    "MixtureCJS": "_families.mixture.model",
+    "MixtureResults": "_families.mixture.results",
     "ModelSet": "_inference.model_set",
     "Posterior": "_families.mixed.posterior",
     "Prediction": "_inference.prediction",
@@ -63,6 +68,7 @@ _HOMES = {
 
 __all__ = [
     "CJS",
+    "AnimalResults",
     "Bootstrap",
     "BoundaryWarning",
     "CJSResults",
@@ -75,6 +81,8 @@ __all__ = [
     "Margins",
     "MixedCJS",
     "MixedResults",
+    "MixtureCJS",
+    "MixtureResults",
     "ModelSet",
     "Posterior",
     "Prediction",

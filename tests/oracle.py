@@ -107,3 +107,15 @@ def differences(function, at, step=1e-5):
             for move in step * np.eye(len(at))
         ]
     )
+
+
+def chances(frame, phi, p):
+    """Give the probability of each row's history; the rates are by (row, interval, ...)."""
+    lost = frame.get("freq", np.ones(len(frame))) < 0
+    rows = zip(frame["ch"], phi, p, lost, strict=True)
+    return np.array([history_probability(*row) * np.ones(phi.shape[2:]) for row in rows])
+
+
+def just_caught(frame):
+    """Give `trap` by (row, interval)."""
+    return np.array([[symbol == "1" for symbol in history[:-1]] for history in frame["ch"]]) * 1.0

@@ -22,6 +22,7 @@ from smcjs._inference import wald
 from smcjs._inference.fit import Fit
 from smcjs._inference.model import RateModel, spec_of, unsupported
 from smcjs._inference.report import covariance_note
+from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import STATUS
 from smcjs._numerics.sandwich import Sandwich
@@ -60,8 +61,12 @@ class CoefficientResults(Saved, GenericLikelihoodModelResults):
 
     def _set_state(self, state: Mapping[str, Any]) -> None:
         model = state["model"]
-        type(self).__init__(self, model, self._fit_class.restored(spec_of(model), state["fit"]))
+        type(self).__init__(self, model, self._restored_fit(spec_of(model), state["fit"]))
         self.__dict__.update(state["attached"])  # what the user has put on the results
+
+    @classmethod
+    def _restored_fit(cls, spec: AnySpec, saved: Mapping[str, Any]) -> Fit:
+        return cls._fit_class.restored(spec, saved)
 
     def _rate(self, which: str | None) -> str:
         return self._fit.spec.rate(which).name
@@ -352,6 +357,11 @@ def fit_of(results: object) -> Fit:
     if not isinstance(results, CoefficientResults):
         raise TypeError(f"Expected results; got {type(results).__name__}. Call .fit() first.")
     return results._fit  # noqa: SLF001
+
+
+def fit_class(results_class: type[CoefficientResults]) -> type[Fit]:
+    """Give the kind of plain object that stands behind some kind of results."""
+    return results_class._fit_class  # noqa: SLF001
 
 
 def _no_own_covariance(*given: Any) -> None:

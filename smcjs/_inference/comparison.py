@@ -15,8 +15,6 @@ from smcjs._inference.fit import Fit
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, FIXED
-from smcjs._numerics.optimise import climb
-from smcjs._numerics.search import best_optimum
 from smcjs._parallel import one_thread
 
 
@@ -67,7 +65,7 @@ def _reads_alike(host: AnySpec, other: AnySpec, params: Array) -> bool:
     """Tell whether a model has the same ln L on the host's data as on its own."""
     if host.covariates is other.covariates:
         return True
-    there = host.fixed_part.with_rates(other.rates.values())
+    there = other.with_data(host.data)
     return bool(np.isclose(there.loglike(params), other.loglike(params), 1e-9, 0))
 
 
@@ -98,33 +96,29 @@ def check_nested(larger: AnySpec, smaller: Fit) -> None:
     with one_thread():
         params = inner.likelihood.basis.params(inner.likelihood.generic())
         try:
-            likelihood, target = outer.expected_under(inner, params)
             same = _reads_alike(outer, inner, smaller.params)
+            nested = same and outer.holds(inner, params)
         except DataError as error:
             raise ValueError(
                 f"Cannot tell whether {smaller.spec!r} is nested in {larger!r}. Fit both to one "
                 f"data object. ({error})"
             ) from error
-        if not same:
-            raise _different_data(smaller.spec, larger)
-        likelihood, least = outer.constrain(likelihood), target - 1e-5
-        at_once = climb(likelihood, likelihood.start).at.value >= least
-        if not at_once and best_optimum(likelihood).at.value < least:
-            raise not_nested
+    if not same:
+        raise _different_data(smaller.spec, larger)
+    if not nested:
+        raise not_nested
 
 
 def null_fit(fit: Fit) -> Fit:
     """Fit the model with constant rates, and the same links, offsets and fixed values."""
-    spec = fit.spec.fixed_part
     with one_thread():
-        return Fit.of(
-            spec.with_rates([rate.null(spec.covariates.names) for rate in spec.rates.values()])
-        )
+        return Fit.of(fit.spec.null)
 
 
 def deviance_drop(larger: Fit, smaller: Fit) -> tuple[float, int]:
     """Give the unscaled likelihood-ratio statistic and its df, after all the checks."""
     check_same_data([larger, smaller])
+    larger.check_restriction(smaller)
     df = larger.n_estimable - smaller.n_estimable
     if df <= 0:
         raise ValueError(

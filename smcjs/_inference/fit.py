@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from smcjs._design.rates import RateSpec, Rows
+from smcjs._design.strata import Strata
 from smcjs._errors import check_choice, check_fraction, listing
 from smcjs._inference.prediction import Estimates, estimates
 from smcjs._inference.spec import AnySpec, Description
@@ -20,7 +21,7 @@ from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, FIXED, OK, UNREPLICATED, Geometry, has_part
 from smcjs._numerics.likelihood import Scale
 from smcjs._numerics.links import LINKS
-from smcjs._numerics.optimise import Optimum
+from smcjs._numerics.optimise import Optimum, Surface
 from smcjs._numerics.profile import Profile
 from smcjs._numerics.sandwich import Sandwich, by_animal, by_cluster
 from smcjs._numerics.search import is_small
@@ -214,7 +215,33 @@ class Fit:
         se = float(np.linalg.norm(internal @ geometry.root)) if ordinary else np.inf
         awkward = bool(geometry.boundary.size or geometry.flat.size)
         doubtful = is_small(likelihood) and (awkward or bool(self.peaks[1:]))
-        return Profile(likelihood, self.z, internal, se, awkward, doubtful)
+        return Profile(self.surface, self.z, internal, se, awkward, doubtful)
+
+    @property
+    def surface(self) -> Surface:
+        """What a profile climbs."""
+        return self.spec.likelihood
+
+    def check_linear(self, which: str, what: str) -> None:
+        """Refuse what needs a rate's `rows` to hold for all coefficients, if they do not."""
+
+    def check_restriction(self, smaller: Fit) -> None:
+        """Refuse a nested model against which the likelihood ratio is not chi-square."""
+
+    @property
+    def over_animals(self) -> Fit:
+        """The same fit, with each rate averaged over any hidden differences between animals."""
+        return self
+
+    def known_alive(self, which: str) -> tuple[Strata, Array]:
+        """See `Spec.known_alive`."""
+        return self.spec.known_alive(self.predictor(which))
+
+    @property
+    def flags(self) -> list[str]:
+        """What a table of models says of the fit."""
+        found = {"boundary": self.geometry.boundary.size, "confounded": self.confounded.any()}
+        return [*self.spec.tags, *(flag for flag, holds in found.items() if holds)]
 
     def predictor(self, which: str) -> RateSpec:
         """Give a rate with any random effects, as predictions use it."""

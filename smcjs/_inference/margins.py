@@ -106,6 +106,7 @@ def marginal_effects(
     check_choice("method", method, _TITLES)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f"dummy and count do not suit method={method!r}, which is relative to x.")
+    fit.check_linear(which, "A marginal effect")
     formula, first = fit.spec.rates[which].formula, fit.spec.parts[which].start
     columns = [first + j for j, name in enumerate(formula.columns) if name != "Intercept"]
     if not columns:
@@ -117,7 +118,7 @@ def marginal_effects(
         raise ValueError("atexog takes one value for each column. Call get_margeff once for each.")
     rate = fit.predictor(which)
     frame, weight = weighted_cells(
-        rate.variables(fit.spec.covariates), *fit.spec.known_alive(rate), rate.shift
+        rate.variables(fit.spec.covariates), *fit.known_alive(which), rate.shift
     )
 
     def observed() -> Iterator[Cells]:

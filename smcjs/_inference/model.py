@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,7 @@ class RateModel(Saved, GenericLikelihoodModel):
     """A model with a linear predictor for each of its rates."""
 
     _spec_class: ClassVar[type[AnySpec]]
+    _results_class: type[Any]  # a `RateResults`
 
     def __init__(self, spec: AnySpec) -> None:
         with one_thread():
@@ -64,6 +65,11 @@ class RateModel(Saved, GenericLikelihoodModel):
             clear_endog(self)
         self._spec, self.nparams = spec, len(spec.names)
         self.nobs = int(nobs) if float(nobs).is_integer() else float(nobs)
+
+    @classmethod
+    def _candidate(cls, data: Any, arguments: Mapping[str, Any]) -> RateModel:
+        """Make one model of a set. A family may give a simpler one for simpler formulas."""
+        return cast(Callable[..., RateModel], cls)(data, **arguments)
 
     def _state(self) -> State:
         return {"spec": self._spec.saved(), "weights": self.endog, "nobs": self.nobs}
@@ -178,7 +184,7 @@ class RateModel(Saved, GenericLikelihoodModel):
         rate = spec.rate(which)
         frame = spec.cells(rate.name) if exog is None else as_frame(exog)
         own = as_params(spec, params)[spec.parts[rate.name]]
-        return rate.probabilities(rate.on_frame(frame), own)[0]
+        return rate.predict(frame, own)
 
     expandparams = unsupported("expandparams", "fix probabilities with the fix_ arguments.")
     reduceparams = unsupported("reduceparams", "fix probabilities with the fix_ arguments.")
@@ -188,6 +194,16 @@ class RateModel(Saved, GenericLikelihoodModel):
 def spec_of(model: RateModel) -> AnySpec:
     """Give the plain object behind the user's model."""
     return model._spec  # noqa: SLF001
+
+
+def results_class(model: RateModel) -> type[Any]:
+    """Give the class of a model's results."""
+    return model._results_class  # noqa: SLF001
+
+
+def candidate(cls: type[RateModel], data: Any, arguments: Mapping[str, Any]) -> RateModel:
+    """Make one model of a set, from the arguments of its class."""
+    return cls._candidate(data, arguments)
 
 
 def with_spec(model: ModelT, spec: AnySpec) -> ModelT:

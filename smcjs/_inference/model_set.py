@@ -19,6 +19,7 @@ from smcjs._inference.nesting import refit_stuck
 from smcjs._inference.prediction import estimate_table
 from smcjs._inference.probabilities import as_frame
 from smcjs._inference.results import RateResults
+from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, FIXED, OK, UNREPLICATED
 from smcjs._plots import fit as plots
@@ -38,7 +39,7 @@ class ModelSet(Saved):
     Parameters
     ----------
     results : list
-        Results of `CJS`, `MixedCJS` or `TagLoss` fits.
+        Results of any models whose likelihoods can be compared.
     criterion : {"aic", "aicc", "qaic", "qaicc", "bic"}, optional
         By default "aicc", or "qaicc" if there is a c-hat.
     c_hat : float or a test of fit, optional
@@ -81,13 +82,12 @@ class ModelSet(Saved):
             raise ValueError(
                 f'There are too few releases for {CRITERIA[name]}. Use criterion="aic".'
             )
-        table = pd.DataFrame(
-            {**r.model.formulas, "n_estimable": r.n_estimable, "llf": r.llf, name: getattr(r, name)}
-            for r in self.results
-        )
+        table = pd.DataFrame(r.model.formulas for r in self.results).fillna("")
+        for column in ("n_estimable", "llf", name):
+            table[column] = [getattr(r, column) for r in self.results]
         table["delta"] = table[name] - table[name].iloc[0]
         table["weight"] = self._weights
-        table["note"] = [_note(fit_of(r)) for r in self.results]
+        table["note"] = [", ".join(fit_of(r).flags) for r in self.results]
         twin = table[["n_estimable", "llf"]].round(6).duplicated()
         table.loc[twin, "note"] = "same fit as the row above, so its weight counts twice"
         self.table = table
@@ -100,7 +100,7 @@ class ModelSet(Saved):
 
     @property
     def _formulas(self) -> list[str]:
-        return list(self.best.model.formulas)
+        return list(self.table.columns[: self.table.columns.get_loc("n_estimable")])
 
     @property
     def _weights(self) -> Array:
@@ -127,7 +127,7 @@ class ModelSet(Saved):
         """
         value = self.criterion if value is None else value
         check_choice("value", value, self.table.columns[len(self._formulas) :])
-        if self._formulas != ["phi", "p"] or self.table.duplicated(["phi", "p"]).any():
+        if self._formulas[:2] != ["phi", "p"] or self.table.duplicated(["phi", "p"]).any():
             raise ValueError("A grid needs models that each have their own formulas for phi and p.")
         grid = self.table.pivot(index="phi", columns="p", values=value)
         by_size = self.table.sort_values("n_estimable", ascending=False, kind="stable")
@@ -148,6 +148,9 @@ class ModelSet(Saved):
         A probability is "confounded" if it is so in models that hold over 1% of the weight; with
         less, they are left out of it. It is on a "boundary" if so in models with over 5%; with
         less, their variance counts as 0.
+
+        If the models disagree on whether or how animals differ in the rate (by hidden classes or
+        by an effect each), each gives its mean over the animals, as `mean_probabilities` does.
 
         Parameters
         ----------
@@ -170,7 +173,8 @@ class ModelSet(Saved):
             If a variable, or the intervals, differ between the data of two models.
         """
         fits = [fit_of(own) for own in self.results]
-        which, host = fits[0].spec.rate(which).name, common_data(fits)
+        host = common_data(fits)
+        which, fits = _comparable(fits, which)
         rates = [fit.predictor(which) for fit in fits]
         if exog is not None:
             labels = as_frame(exog)
@@ -212,7 +216,7 @@ class ModelSet(Saved):
         """Plot the weights of the `top` best models, on `ax` if given, and return the Axes."""
         labels = [[f"{n}({f})" for n, f in r.model.formulas.items()] for r in self.results]
         for parts, own in zip(labels, self.results, strict=True):
-            parts += ["constrained"] * (fit_of(own).spec.constraint is not None)
+            parts += fit_of(own).spec.tags
         return plots.weights(labels[:top], self._weights[:top], CRITERIA[self.criterion], ax)
 
     def __repr__(self) -> str:
@@ -222,13 +226,29 @@ class ModelSet(Saved):
         return self.table.to_html(float_format="{:.3f}".format)
 
 
-def _note(fit: Fit) -> str:
-    flags = {
-        "constrained": fit.spec.constraint is not None,
-        "boundary": fit.geometry.boundary.size,
-        "confounded": fit.confounded.any(),
-    }
-    return ", ".join(flag for flag, found in flags.items() if found)
+def takes_means(specs: Sequence[AnySpec], which: str) -> bool:
+    """Tell whether the models disagree on how animals differ in a rate."""
+    return len({spec.heterogeneity(which) for spec in specs}) > 1
+
+
+def can_average(specs: Sequence[AnySpec], which: str) -> bool:
+    """Tell whether a rate, or else its mean over animals, has one meaning in all the models."""
+    if any(which not in spec.rates for spec in specs):
+        return False
+    differing = [spec for spec in specs if spec.heterogeneity(which) is not None]
+    return not takes_means(specs, which) or all(spec.has_mean(which) for spec in differing)
+
+
+def _comparable(fits: list[Fit], which: str | None) -> tuple[str, list[Fit]]:
+    """Give the name of a rate, and fits in all of which it means the same."""
+    specs = [fit.spec for fit in fits]
+    which = next((spec for spec in specs if which in spec.rates), specs[0]).rate(which).name
+    if not can_average(specs, which):
+        raise ValueError(
+            f"{which} does not mean the same in all the models, so it cannot be averaged. Make a "
+            "set of the models that have the same classes."
+        )
+    return which, [fit.over_animals for fit in fits] if takes_means(specs, which) else fits
 
 
 def with_failures(
@@ -236,4 +256,6 @@ def with_failures(
 ) -> pd.DataFrame:
     """Add a row for each (formulas, why the model failed)."""
     rows = [{**formulas, "note": f"failed: {why}"} for formulas, why in failures]
-    return pd.DataFrame([*table.to_dict("records"), *rows]).astype({"n_estimable": "Int64"})
+    whole = pd.DataFrame([*table.to_dict("records"), *rows]).astype({"n_estimable": "Int64"})
+    figures = list(table.loc[:, "n_estimable":])
+    return pd.concat([whole.drop(columns=figures).fillna(""), whole[figures]], axis=1)

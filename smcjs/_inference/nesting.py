@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from smcjs._design.rates import Rows
 from smcjs._errors import DataError
 from smcjs._inference.fit import Fit
+from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._parallel import one_thread
 
@@ -20,7 +21,18 @@ _SAMPLE = 500  # strata enough to tell whether one design holds another
 def refit_stuck(fits: Sequence[Fit]) -> list[Fit]:
     """Start each such model again from the solution of the better one."""
     found = list(fits)
-    usable = [i for i, own in enumerate(found) if own.spec.has_data]
+    kinds: dict[str, list[int]] = {}  # only models with the same rates and cells can be matched
+    for i, fit in enumerate(fits):
+        if fit.spec.has_data:
+            cells = {name: rate.own for name, rate in fit.spec.rates.items()}
+            kinds.setdefault(repr(cells), []).append(i)
+    for usable in kinds.values():
+        _refit(found, usable)
+    return found
+
+
+def _refit(found: list[Fit], usable: Sequence[int]) -> None:
+    """Replace those of the `usable` fits that can be bettered."""
 
     @cache
     def frames(which: str) -> dict[int, pd.DataFrame]:
@@ -33,21 +45,6 @@ def refit_stuck(fits: Sequence[Fit]) -> list[Fit]:
     def rows(i: int, which: str) -> Rows:
         return Rows.joined(found[i].spec.rates[which].rows(frames(which)[i]))
 
-    def imitation(i: int, j: int) -> Array | None:
-        """Give the coefficients with which model i has the estimates of model j, if any."""
-        parts = []
-        for which, rate in found[i].spec.rates.items():
-            mine, theirs, other = rows(i, which), rows(j, which), found[j].spec
-            eta = theirs.matrix @ found[j].params[other.parts[which]] + theirs.offset
-            link, free = other.rates[which].link, np.isnan(theirs.fixed)
-            chance = np.clip(np.where(free, link.inverse(eta), theirs.fixed), 1e-9, 1 - 1e-9)
-            target = np.where(free & (link == rate.link), eta, rate.link.forward(chance))
-            used = np.isnan(mine.fixed)
-            if (part := _solve(mine.matrix[used], (target - mine.offset)[used])) is None:
-                return None
-            parts.append(part)
-        return np.concatenate(parts)
-
     with one_thread():
         for i in sorted(usable, key=lambda i: found[i].n_estimable):
             for j in sorted(usable, key=lambda j: -found[j].llf):
@@ -57,12 +54,49 @@ def refit_stuck(fits: Sequence[Fit]) -> list[Fit]:
                 ):
                     continue
                 try:
-                    start = imitation(i, j)
+                    start = _imitation(
+                        found[i].spec,
+                        found[j].spec,
+                        found[j].params,
+                        partial(rows, i),
+                        partial(rows, j),
+                    )
                 except DataError:  # the data of the one lack a variable of the other
                     continue
                 if start is not None and (again := found[i].refitted(start)) is not None:
                     found[i] = again
-    return found
+
+
+def imitation(spec: AnySpec, other: AnySpec, params: Array) -> Array | None:
+    """Give the coefficients with which a model has another's probabilities, if there are any."""
+
+    def rows(side: int, which: str) -> Rows:
+        rates = [spec.rates[which], other.rates[which]]
+        _, *frames = spec.joint_cells(rates, [name for rate in rates for name in rate.names])
+        return Rows.joined(rates[side].rows(frames[side]))
+
+    return _imitation(spec, other, params, partial(rows, 0), partial(rows, 1))
+
+
+def _imitation(
+    spec: AnySpec,
+    other: AnySpec,
+    params: Array,
+    my_rows: Callable[[str], Rows],
+    their_rows: Callable[[str], Rows],
+) -> Array | None:
+    parts = []
+    for which, rate in spec.rates.items():
+        mine, theirs = my_rows(which), their_rows(which)
+        eta = theirs.matrix @ params[other.parts[which]] + theirs.offset
+        link, free = other.rates[which].link, np.isnan(theirs.fixed)
+        chance = np.clip(np.where(free, link.inverse(eta), theirs.fixed), 1e-9, 1 - 1e-9)
+        target = np.where(free & (link == rate.link), eta, rate.link.forward(chance))
+        used = np.isnan(mine.fixed)
+        if (part := _solve(mine.matrix[used], (target - mine.offset)[used])) is None:
+            return None
+        parts.append(part)
+    return np.concatenate(parts)
 
 
 def _solve(matrix: Array, target: Array) -> Array | None:

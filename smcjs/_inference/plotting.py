@@ -57,7 +57,8 @@ def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> Classes:
         if is_numeric_dtype(cells[other]) and cells[other].nunique() > _FEW:
             held[other] = fit.spec.mean_of(which, other)
     held = {n: held[n] for n in formula.names if n in held and n not in at}
-    free = [other for other in formula.names if other not in (name, *held, *at)]
+    names = dict.fromkeys([*formula.names, *rate.own_names])
+    free = [other for other in names if other not in (name, *held, *at)]
     frame = cells[free].dropna().drop_duplicates() if free else pd.DataFrame(index=[0])
     for other, values in {name: grid[name][0], **held, **at}.items():
         frame = frame.merge(pd.DataFrame({other: pd.Series(values)}), how="cross")
@@ -124,6 +125,7 @@ def _target(fit: Fit, which: str, exog: Any) -> _Target:
     elif len(frame := cells_of(fit, which, exog)) != 1:
         raise ValueError(f"{which} varies with {listing(frame.columns)}. Choose one value of it.")
     else:
+        fit.check_linear(which, "A profile")
         rows, link = next(fit.rows(which, frame)), fit.scales[which].link
         target = _Target(rows.matrix[0], rows.offset[0], link, frame.to_dict("index").popitem()[1])
     if fit.geometry.status(target.row[None])[0] == FIXED:

@@ -80,6 +80,7 @@ def probability_table(
     labels, frame = labelled_cells(fit, which, exog, by_class)
     found = fit.estimates(which, frame)
     if interval == "profile":
+        fit.check_linear(which, "A profile interval")
         rows = Rows.joined(fit.rows(which, frame))
         ends = np.column_stack(found.scale.link.branch(found.eta))
         low, high = profile_limits(fit, rows.matrix, rows.offset, found.status, quantile, ends).T

@@ -31,16 +31,16 @@ def bootstrap(
     results: RateResults, draw: Draw, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
     """Refit the model to data that `draw` makes from its own."""
-    spec = fit_of(results).spec
-    task = partial(_replicate, spec, draw)
+    fit = fit_of(results)
+    task = partial(_replicate, type(fit), fit.spec, draw)
     found = keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Bootstrap"))
     return Bootstrap(results, found)
 
 
-def _replicate(spec: AnySpec, draw: Draw, rng: np.random.Generator) -> Fit | None:
+def _replicate(kind: type[Fit], spec: AnySpec, draw: Draw, rng: np.random.Generator) -> Fit | None:
     if (data := draw(spec.data, rng)) is None:
         return None
-    fit = Fit.of(spec.with_data(data))
+    fit = kind.of(spec.with_data(data))
     return replace(fit, spec=spec.detached()) if fit.converged else None
 
 
@@ -62,10 +62,9 @@ class Bootstrap(Saved):
         return {"results": self._results, "replicates": [fit.saved() for fit in self._replicates]}
 
     def _set_state(self, state: Mapping[str, Any]) -> None:
-        spec = fit_of(state["results"]).spec
-        Bootstrap.__init__(
-            self, state["results"], [Fit.restored(spec, s) for s in state["replicates"]]
-        )
+        fit = fit_of(state["results"])
+        replicates = [fit.restored(fit.spec, saved) for saved in state["replicates"]]
+        Bootstrap.__init__(self, state["results"], replicates)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {self._results.model!r}, {len(self.params)} replicates>"

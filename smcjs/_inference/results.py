@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import IO, Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class RateResults(PlottingResults):
         Parameters
         ----------
         which : str, optional
-            "phi" or "p", or a rate of `TagLoss`; by default survival.
+            "phi", "p" or another rate of the model; by default survival.
         exog : DataFrame or dict, optional
             Values of the formula's variables. By default their distinct values in the data, with
             any individual covariate that has over 20 values held at its mean.
@@ -404,11 +405,9 @@ class RateResults(PlottingResults):
         The summary, tests of coefficients and probabilities with Wald intervals still work.
         """
         if (fit := self._fit).spec.has_data:
-            _ = (
-                self.summary(),
-                fit.fingerprint,
-                [classes_of(fit, name, None) for name in fit.spec.rates],
-            )
+            _ = self.summary(), fit.fingerprint
+            for view, name in product({fit, fit.over_animals}, fit.spec.rates):
+                classes_of(view, name, None)
             self._fit = replace(fit, spec=fit.spec.with_data(None))
             self.model = with_spec(self.model, self._fit.spec)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -20,7 +20,7 @@ from smcjs._numerics.arrays import Array
 from smcjs._numerics.basis import Basis
 from smcjs._numerics.geometry import Structure
 from smcjs._numerics.likelihood import Likelihood
-from smcjs._numerics.optimise import MAXITER, Callback, Optimum
+from smcjs._numerics.optimise import MAXITER, Callback, Optimum, climb
 from smcjs._numerics.search import best_optimum
 
 DataT = TypeVar("DataT")
@@ -135,6 +135,32 @@ class Spec(ABC, Generic[DataT, LikelihoodT]):
         """Take back a saved rate."""
         return RateSpec.restored(saved)
 
+    @property
+    def null(self) -> Spec[Any, Any]:
+        """The model with constant rates, and the same links, offsets and fixed values."""
+        spec = self.fixed_part
+        return spec.with_rates([rate.null(spec.covariates.names) for rate in spec.rates.values()])
+
+    @property
+    def tags(self) -> list[str]:
+        """What tells the model from others with the same formulas."""
+        return ["constrained"] * (self.constraint is not None)
+
+    def holds(self, other: Self, params: Array) -> bool:
+        """Tell whether it can imitate another model: fit it to the data that that one expects."""
+        likelihood, target = self.expected_under(other, params)
+        likelihood, least = self.constrain(likelihood), target - 1e-5
+        at_once = climb(likelihood, likelihood.start).at.value >= least
+        return at_once or best_optimum(likelihood).at.value >= least
+
+    def heterogeneity(self, which: str) -> Hashable:
+        """Name the hidden way in which animals differ in a rate; None if they do not."""
+        return None
+
+    def has_mean(self, which: str) -> bool:
+        """Tell whether a rate differs between animals in a way that can be averaged over."""
+        return self.heterogeneity(which) is not None
+
     # What a family with random effects changes.
 
     @property
@@ -191,8 +217,12 @@ class Spec(ABC, Generic[DataT, LikelihoodT]):
 
     def __repr__(self) -> str:
         formulas = ", ".join(f"{name}={text!r}" for name, text in self.formulas.items())
-        constrained = ", constrained" * (self.constraint is not None)
-        return f"{type(self).__name__.removesuffix('Spec')}({formulas}{constrained})"
+        return f"{self.model_name}({', '.join([formulas, *self.tags])})"
+
+    @property
+    def model_name(self) -> str:
+        """The name of the user's class."""
+        return type(self).__name__.removesuffix("Spec")
 
     def rate(self, which: str | None) -> RateSpec:
         """Find a rate by the name that the user gave; the first is the default."""
@@ -227,7 +257,10 @@ class Spec(ABC, Generic[DataT, LikelihoodT]):
 
     def cells(self, which: str, listed: Collection[str] = ()) -> pd.DataFrame:
         """List the distinct values of a rate's variables; continuous ones only if `listed`."""
-        rate = self.conditional.rates[which]
+        return self.cells_of(self.conditional.rates[which], listed)
+
+    def cells_of(self, rate: RateSpec, listed: Collection[str] = ()) -> pd.DataFrame:
+        """Do as `cells`, for any rate of these data."""
         variables = rate.variables(self.covariates)
         held = [name for name in rate.continuous(variables) if name not in listed]
         strata, cells = self.layout(rate, list(variables.values()))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEGEND_LINES = 22
-_AXIS = {"phi": r"Survival, $\phi$", "p": "Recapture, $p$"}
+_AXIS = {"phi": r"Survival, $\phi$", "p": "Recapture, $p$", "pi": r"Share at marking, $\pi$"}
 
 
 def axes(ax: Axes | None) -> Axes:

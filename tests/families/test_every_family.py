@@ -14,16 +14,21 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
 import smcjs
-from smcjs import CJS, MixedCJS, TagLoss
+from smcjs import CJS, MixedCJS, MixtureCJS, TagLoss
 
-SEEDS = range(2)
 pytestmark = pytest.mark.filterwarnings("ignore::smcjs.DataWarning")
 
 
-def histories(rng, n=250):
-    frame = oracle.make_frame(rng, n, 6, messy=True)[["ch", "freq", "site"]]
+def histories(rng, n=250, **rates):
+    frame = oracle.make_frame(rng, n, 6, messy=True, **rates)[["ch", "freq", "site"]]
     frame["freq"] = np.sign(frame["freq"]) * np.ceil(frame["freq"].abs())
     return frame.assign(x=rng.choice([-1.0, 0.0, 0.5, 2.0], n))
+
+
+def unequal_histories(rng, n=250):
+    """Some animals are much harder to catch than others."""
+    parts = [histories(rng, n // 2, phi=0.85, p=p) for p in (0.25, 0.85)]
+    return pd.concat(parts, ignore_index=True)
 
 
 def last_observations(rng, n=150):
@@ -56,6 +61,7 @@ class Family:
     with_unused: Callable  # the same data, with a further column
     repeated: Callable  # the same data, with a row for each animal
     few: int  # a size that makes sparse data
+    n_seeds: int = 2
 
     def model(self, frame, formula="site + x", **options):
         return self.cls.from_formula(formula, data=frame, **self.others, **options)
@@ -86,20 +92,33 @@ FAMILIES = {
     "cjs": Family(CJS, "phi", {"p": "site"}, histories, letters, one_history_a_row, 30),
     # With fewer animals, Laplace's approximation can be unbounded.
     "mixed": Family(MixedCJS, "phi", {"p": "(1|time)"}, histories, letters, one_history_a_row, 80),
+    "animal": Family(
+        MixedCJS, "phi", {"p": "(1|animal)"}, unequal_histories, letters, one_history_a_row, 80, 1
+    ),
+    "mixture": Family(
+        MixtureCJS, "phi", {"p": "mixture"}, unequal_histories, letters, one_history_a_row, 80, 1
+    ),
     "tag loss": Family(
         TagLoss, "survival", TAG_RATES, last_observations, split_birds, one_bird_a_row, 5
     ),
 }
 
 
-@pytest.fixture(params=FAMILIES)
-def family(request):
-    return FAMILIES[request.param]
+def pytest_generate_tests(metafunc):
+    """Run each check for every family, with each of its seeds."""
+    if "family" in metafunc.fixturenames:
+        cases = [
+            pytest.param(family, seed, id=f"{name}-{seed}")
+            for name, family in FAMILIES.items()
+            for seed in range(family.n_seeds)
+            if "intervals" not in metafunc.fixturenames or family.rate == "phi"
+        ]
+        metafunc.parametrize(("family", "seed"), cases)
 
 
-@pytest.fixture(params=SEEDS)
-def rng(request):
-    return np.random.default_rng(request.param)
+@pytest.fixture
+def rng(seed):
+    return np.random.default_rng(seed)
 
 
 def figures(table):
@@ -125,7 +144,8 @@ def test_every_exported_model_is_checked():
 
 def test_derivatives_against_finite_differences(family, rng):
     spec = family.model(family.data(rng), "site + x*Time + offset(x/9)")._spec
-    surface = getattr(spec, "marginal", spec.likelihood)
+    by_quadrature = hasattr(spec, "quadrature")
+    surface = spec.quadrature() if by_quadrature else getattr(spec, "marginal", spec.likelihood)
     z = surface.scattered(rng, 0.2)
     at = surface.evaluate(z)
     exact = surface.hessian(z, surface.mode(z)) if hasattr(surface, "mode") else at.hessian
@@ -140,7 +160,14 @@ def test_derivatives_against_finite_differences(family, rng):
 
 def test_probabilities_sum_to_one(family, rng):
     """All that can happen to the animals released is expected as often as they were released."""
-    spec = family.model(family.data(rng), "site + x*Time")._spec.conditional
+    model = family.model(family.data(rng), "site + x*Time")
+    if model._spec.heterogeneity("p"):  # there is no m-array
+        table = model.fit().expected_histories(unobserved=True)
+        dots = table["history"].str.replace("1", "0")
+        totals = table[~table["lost"]].groupby(["site", "x", "cohort", dots])["probability"].sum()
+        assert_allclose(totals, 1, 1e-4)
+        return
+    spec = model._spec.conditional
     params = spec.likelihood.basis.params(spec.likelihood.scattered(rng, 0.5))
     expected, loglike = spec.expected_under(spec, params)
     weights = expected.records.weight if hasattr(expected, "records") else expected.counts
@@ -224,6 +251,7 @@ def test_an_unused_column_changes_nothing(family, rng):
     assert_allclose(one.get_margeff().margeff_cov, other.get_margeff().margeff_cov, atol=1e-8)
     if hasattr(one, "residuals"):
         pd.testing.assert_frame_equal(one.residuals(), other.residuals(), atol=1e-5)
+    if hasattr(one, "estimate_c_hat") and not hasattr(one, "mean_probabilities"):  # with losses
         assert repr(one.estimate_c_hat()) == repr(other.estimate_c_hat())
     if hasattr(one, "last_capture_test"):
         assert repr(one.last_capture_test()) == repr(other.last_capture_test())
@@ -260,16 +288,14 @@ def test_the_origin_of_time_changes_nothing(family, rng):
     )
 
 
-@pytest.mark.parametrize("name", ["cjs", "mixed"])
-@pytest.mark.parametrize("length", [1 / 365, 12, 365])
-def test_the_unit_of_time_changes_nothing_on_the_hazard_link(name, length, rng):
-    family = FAMILIES[name]
+@pytest.mark.parametrize("intervals", [1 / 365, 12, 365])
+def test_the_unit_of_time_changes_nothing_on_the_hazard_link(family, rng, intervals):
     frame = family.data(rng)
-    one, other = (family.fit(frame, phi_link="hazard", intervals=d) for d in (1, length))
+    one, other = (family.fit(frame, phi_link="hazard", intervals=d) for d in (1, intervals))
     assert one.llf == pytest.approx(other.llf, abs=1e-5)
     assert_allclose(one.params[1:], other.params[1:], atol=1e-4)
     assert_allclose(one.bse, other.bse, 1e-3)
-    assert_allclose(one.predict(), other.predict() ** length, 1e-4)
+    assert_allclose(one.predict(), other.predict() ** intervals, 1e-4)
 
 
 @pytest.mark.parametrize("formula", ["{}", "scale({}) + I(center({})**2)", "poly({}, 2)"])

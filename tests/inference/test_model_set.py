@@ -110,3 +110,12 @@ def test_repeated_fits_run_on_a_dask_cluster(dipper):
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(done.values()) >= 3
     assert remote == repeated_fits(dipper, 1)
+
+
+def test_fit_models_serves_a_family_with_other_rates():
+    table, constant = smcjs.datasets.load_tag_loss(), {"sighting": "1", "recovery": "1"}
+    models = smcjs.fit_models(table, model=smcjs.TagLoss, survival=["1", "time"], **constant)
+    alone = [smcjs.TagLoss(table, formula, **constant).fit().llf for formula in ("1", "time")]
+    assert sorted(models.table["llf"]) == pytest.approx(alone)
+    with pytest.raises(TypeError, match="TagLoss has no phi"):
+        smcjs.fit_models(table, "time", model=smcjs.TagLoss)

@@ -278,6 +278,12 @@ class GoodnessOfFit(Saved):
         if "trap dependence" in suspect or "2.CT" in failed:
             how = "more often (trap-happy)" if z.iloc[1] < 0 else "less often (trap-shy)"
             advice.append(f"2.CT: animals just caught are caught next time {how}. Add trap to p.")
+        if {"transience", "trap dependence"} <= set(suspect) and z.iloc[1] < 0:
+            advice.append(
+                "Transience and trap-happiness together are the sign of unequal catchability, "
+                'which may explain both. Try MixtureCJS with p="mixture", or MixedCJS with '
+                'p="(1|animal)", and compare them with those two terms by AIC.'
+            )
         if "2.CL" in failed:
             advice.append(
                 "2.CL: a capture affects recapture for more than one interval, which suggests "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from smcjs._errors import DataError
 from smcjs._families.cjs.index_table import IndexTable, index_table
 from smcjs._families.cjs.results import CJSResults
 from smcjs._families.cjs.spec import CJSSpec
-from smcjs._inference.fit import Fit
+from smcjs._inference.coefficients import fit_class
 from smcjs._inference.model import RateModel, check_formulas_first
 from smcjs._inference.optimisers import maximise
 from smcjs._inference.report import announce
@@ -28,6 +28,7 @@ from smcjs._numerics.links import get_link
 from smcjs._parallel import one_thread
 
 MODEL_OPTIONS = ("phi", "p", "phi_link", "p_link", "fix_phi", "fix_p")
+ResultsT = TypeVar("ResultsT")
 
 
 def rate_of(name: str, formula: Formula, link: object, fix: Fix, data: CaptureData) -> RateSpec:
@@ -52,7 +53,71 @@ class CaptureModel(RateModel):
         self.capture_data = (self.capture_data or as_front(spec.data)) if spec.has_data else None
 
 
-class CJS(CaptureModel):
+class NewtonModel(CaptureModel, Generic[ResultsT]):
+    """A model whose ln L is a sum over animals, with an exact Hessian."""
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        n_starts: int | None = None,
+        callback: Callable[[Array], object] | None = None,
+        disp: bool = False,
+        **optimizer_options: Any,
+    ) -> ResultsT:
+        """Estimate the coefficients by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+        method : str
+            "newton" is trust-region Newton on the exact Hessian. statsmodels' "bfgs", "lbfgs",
+            "nm", "powell", "cg", "ncg", "basinhopping" and "minimize" work too; Newton steps then
+            refine their result.
+        maxiter : int, optional
+        cov_type : {"nonrobust", "HC0", "cluster"}
+            The last two give sandwich errors, in which each animal counts once.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column's name or a label for each row of the data, and
+            ``use_correction`` (default True), statsmodels' small-sample factor.
+        use_t : bool, optional
+            Refer Wald tests and intervals to t and F on `df_resid`, as in statsmodels.
+        n_starts : int, optional
+            The number of starts, all but the first at seeded random points; the best is kept. By
+            default there are further starts if the data are sparse, the fit ends on a boundary, or
+            the model is a mixture.
+        callback : callable, optional
+            Called with the coefficients after each iteration.
+        disp : bool
+            Print how the search ended.
+        **optimizer_options
+            Passed to statsmodels' optimiser. ``full_output`` and ``skip_hessian`` change nothing.
+
+        Returns
+        -------
+        results
+
+        Warns
+        -----
+        BoundaryWarning, ConfoundingWarning, ConvergenceWarning, DataWarning
+        """
+        spec = self._spec
+        with one_thread():
+            optimum = maximise(
+                spec, start_params, method, maxiter, callback, n_starts, optimizer_options
+            )
+            fit = fit_class(self._results_class).at(spec, optimum, method)
+            fit = fit.with_errors(cov_type, cov_kwds, use_t)
+        announce(fit, disp)
+        return cast(ResultsT, self._results_class(self, fit))
+
+
+class CJS(NewtonModel[CJSResults]):
     """The Cormack-Jolly-Seber model: apparent survival (phi) and recapture (p).
 
     Most users call `from_formula`, which also takes a frame or a path.
@@ -78,6 +143,7 @@ class CJS(CaptureModel):
     """
 
     _spec_class = CJSSpec
+    _results_class = CJSResults
     _spec: CJSSpec
 
     def __init__(
@@ -158,64 +224,6 @@ class CJS(CaptureModel):
             context=context,
         )
 
-    def fit(
-        self,
-        start_params: Any = None,
-        method: str = "newton",
-        maxiter: int | None = None,
-        *,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-        n_starts: int | None = None,
-        callback: Callable[[Array], object] | None = None,
-        disp: bool = False,
-        **optimizer_options: Any,
-    ) -> CJSResults:
-        """Estimate the coefficients by maximum likelihood.
-
-        Parameters
-        ----------
-        start_params : array_like, optional
-        method : str
-            "newton" is trust-region Newton on the exact Hessian. statsmodels' "bfgs", "lbfgs",
-            "nm", "powell", "cg", "ncg", "basinhopping" and "minimize" work too; Newton steps then
-            refine their result.
-        maxiter : int, optional
-        cov_type : {"nonrobust", "HC0", "cluster"}
-            The last two give sandwich errors, in which each animal counts once.
-        cov_kwds : dict, optional
-            For "cluster": ``groups``, a column's name or a label for each row of the data, and
-            ``use_correction`` (default True), statsmodels' small-sample factor.
-        use_t : bool, optional
-            Refer Wald tests and intervals to t and F on `df_resid`, as in statsmodels.
-        n_starts : int, optional
-            The number of starts, all but the first at seeded random points; the best is kept. By
-            default there are further starts if the data are sparse or the fit ends on a boundary.
-        callback : callable, optional
-            Called with the coefficients after each iteration.
-        disp : bool
-            Print how the search ended.
-        **optimizer_options
-            Passed to statsmodels' optimiser. ``full_output`` and ``skip_hessian`` change nothing.
-
-        Returns
-        -------
-        CJSResults
-
-        Warns
-        -----
-        BoundaryWarning, ConfoundingWarning, ConvergenceWarning, DataWarning
-        """
-        spec = self._spec
-        with one_thread():
-            optimum = maximise(
-                spec, start_params, method, maxiter, callback, n_starts, optimizer_options
-            )
-            fit = Fit.at(spec, optimum, method).with_errors(cov_type, cov_kwds, use_t)
-        announce(fit, disp)
-        return CJSResults(self, fit)
-
     def index_table(self, which: str = "phi") -> pd.DataFrame:
         """Show which probabilities the model makes equal, as SURGE's triangular table.
 
@@ -239,3 +247,8 @@ class CJS(CaptureModel):
             generic = np.round(basis.params(basis.point(generic)), 9)
         own = generic[self._spec.parts[rate.name]]
         return index_table(rate, data.covariates, data.records, before, own)
+
+
+def plain_model(data: CaptureData, arguments: Mapping[str, Any]) -> CJS:
+    """Make the CJS model from those arguments of a larger model that it takes."""
+    return CJS(data, **{n: arguments[n] for n in (*MODEL_OPTIONS, "context") if n in arguments})

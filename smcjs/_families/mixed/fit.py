@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from smcjs._data.captures import Captures
 from smcjs._errors import BoundaryWarning, ConfoundingWarning, listing
@@ -18,11 +19,34 @@ from smcjs._inference.summary import Block, limit_names, number
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, OK, STATUS
 from smcjs._numerics.likelihood import Value
-from smcjs._numerics.optimise import Optimum
+from smcjs._numerics.optimise import Optimum, Surface
 from smcjs._numerics.profile import Profile
 from smcjs._parallel import one_thread
 
 _SAVED = ("sd", "sd_status", "sd_se", "predicted", "effect_root")
+
+
+def examined(spec: MixedCJSSpec, optimum: Optimum, method: str) -> tuple[dict[str, Any], Array]:
+    """Give a fit's fields, but for those of the effects, and a root of the covariance of psi."""
+    n, psi = spec.likelihood.size, optimum.z
+    information, units = -optimum.at.hessian, spec.sd_units
+    values, vectors = np.linalg.eigh(information[n:, n:] * units * units[:, None])
+    curved = values > 1e-3
+    spread = units[:, None] * vectors[:, curved] / np.sqrt(values[curved])
+    follow = -spread @ spread.T @ information[n:, :n]
+    profiled = Value(optimum.at.value, hessian=-information[:n, :n] - information[:n, n:] @ follow)
+    ties = tuple(tie[:n] for tie in optimum.ties)
+    fixed = Fit.at(spec, optimum._replace(z=psi[:n], at=profiled, ties=ties), method)
+
+    flat = np.abs(vectors[:, ~curved]).max(axis=1, initial=0) > 0.01
+    status = np.select([psi[n:] == 0, flat], [BOUNDARY, CONFOUNDED], OK)
+    lost = 0
+    if (status == CONFOUNDED).any():
+        lost = int(np.linalg.matrix_rank(vectors[psi[n:] > 0][:, ~curved], 0.01))
+    root = np.block([[fixed.root, np.zeros((n, spread.shape[1]))], [follow @ fixed.root, spread]])
+    found = vars(replace(fixed, n_estimable=fixed.n_estimable + len(status) - lost))
+    se = np.linalg.norm(root[n:], axis=1)
+    return {**found, "sd": psi[n:], "sd_status": status, "sd_se": se}, root
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,36 +64,15 @@ class MixedFit(Fit):
     def at(cls, spec: AnySpec, optimum: Optimum, method: str = "laplace", **more: Any) -> Self:
         """Examine an optimum of the marginal likelihood."""
         assert isinstance(spec, MixedCJSSpec)
-        marginal, n, psi = spec.marginal, spec.likelihood.size, optimum.z
+        marginal, psi = spec.marginal, optimum.z
         if (mode := marginal.mode(psi)) is None:
             raise ValueError(NO_MODE)
-        information, units = -marginal.hessian(psi, mode), marginal.units
-        values, vectors = np.linalg.eigh(information[n:, n:] * units * units[:, None])
-        curved = values > 1e-3
-        spread = units[:, None] * vectors[:, curved] / np.sqrt(values[curved])
-        follow = -spread @ spread.T @ information[n:, :n]
-        profiled = Value(mode.value, hessian=-information[:n, :n] - information[:n, n:] @ follow)
-        ties = tuple(tie[:n] for tie in optimum.ties)
-        fixed = Fit.at(spec, optimum._replace(z=psi[:n], at=profiled, ties=ties), method)
-
-        flat = np.abs(vectors[:, ~curved]).max(axis=1, initial=0) > 0.01
-        status = np.select([psi[n:] == 0, flat], [BOUNDARY, CONFOUNDED], OK)
-        lost = 0
-        if (status == CONFOUNDED).any():
-            lost = int(np.linalg.matrix_rank(vectors[psi[n:] > 0][:, ~curved], 0.01))
+        at = Value(mode.value, hessian=marginal.hessian(psi, mode))
+        found, root = examined(spec, optimum._replace(at=at), method)
         # The effects' errors: their conditional ones, plus what they inherit from psi.
-        root = np.block(
-            [[fixed.root, np.zeros((n, spread.shape[1]))], [follow @ fixed.root, spread]]
-        )
         own = mode.sd[:, None] * np.linalg.cholesky(mode.inverse)
-        return cls(
-            **vars(replace(fixed, n_estimable=fixed.n_estimable + len(status) - lost)),
-            sd=psi[n:],
-            sd_status=status,
-            sd_se=np.linalg.norm(root[n:], axis=1),
-            predicted=mode.z[marginal.random],
-            effect_root=np.hstack([mode.tangent[marginal.random] @ root, own]),
-        )
+        effect_root = np.hstack([mode.tangent[marginal.random] @ root, own])
+        return cls(**found, predicted=mode.z[marginal.random], effect_root=effect_root)
 
     @property
     def effects(self) -> Array:
@@ -88,12 +91,17 @@ class MixedFit(Fit):
         spread = np.pad(fixed, ((0, 0), (0, self.effect_root.shape[1] - fixed.shape[1])))
         return spread + contrasts[:, n:] @ self.effect_root if contrasts.shape[1] > n else spread
 
+    @property
+    def surface(self) -> Surface:
+        """The marginal likelihood."""
+        return self.spec.marginal
+
     def marginal_profile(self, contrast: Array, se: float = np.inf) -> Profile:
         """Give the profile of a contrast of z and the standard deviations."""
         if not self.converged:
             raise ValueError("A profile needs the maximum, and the fit did not converge.")
         on_boundary = bool(self.geometry.boundary.size or self.sd_status.any())
-        return Profile(self.spec.marginal, np.append(self.z, self.sd), contrast, se, on_boundary)
+        return Profile(self.surface, np.append(self.z, self.sd), contrast, se, on_boundary)
 
     def profile(self, contrast: Array) -> Profile:
         """Give the profile of a contrast of the fixed effects."""
@@ -119,17 +127,22 @@ class MixedFit(Fit):
 
     def sd_limits(self, alpha: float) -> Array:
         """Give a row of profile limits for each standard deviation."""
-        cut = self.quantile(alpha) ** 2
+        cut = self.quantile(alpha) ** 2 * self.c_hat
 
         def compute() -> Array:
             limits = np.full((len(self.sd), 2), np.nan)
             with one_thread():
                 for i in np.flatnonzero((self.sd_status != CONFOUNDED) & self.converged):
-                    profile = self.sd_profile(int(i))
-                    limits[i] = profile.limit(cut, -1, 0.0), profile.limit(cut, 1, np.inf)
+                    limits[i] = self.limits_of_sd(int(i), cut)
             return limits
 
-        return self.recall(("sd limits", alpha), compute)
+        plain = self.c_hat == 1 and self.c_hat_df is None
+        return self.recall(("sd limits", alpha) if plain else ("sd limits", alpha, cut), compute)
+
+    def limits_of_sd(self, i: int, cut: float) -> tuple[float, float]:
+        """Give the values of one standard deviation at which 2 ln L has dropped by `cut`."""
+        profile = self.sd_profile(i)
+        return profile.limit(cut, -1, 0.0), profile.limit(cut, 1, np.inf)
 
     def figures(self) -> list[tuple[str, str]]:
         """Give the summary's lines on the fit, which has no deviance."""
@@ -171,9 +184,19 @@ class MixedFit(Fit):
         spec = self.spec
         params = np.zeros(len(spec.random))
         params[~spec.random] = self.params
-        params[spec.random] = rng.normal(0, spec.marginal.member @ self.sd)
+        params[spec.random] = rng.normal(0, self.sd[spec.variance_of_effect])
         release_rates = partial(spec.conditional.release_rates, params)
         return simulate(spec.data, spec.fixed.groups().of_row, release_rates, rng)
+
+    def effect_table(self) -> pd.DataFrame:
+        """See `MixedResults.random_effects`."""
+        rows = [
+            (f"{name}.{term.expression}", level)
+            for name, term in self.spec.terms
+            for level in term.levels or ()
+        ]
+        se = np.linalg.norm(self.effect_root, axis=1)
+        return pd.DataFrame(rows, columns=["term", "level"]).assign(estimate=self.predicted, se=se)
 
     def saved(self) -> dict[str, Any]:
         """Give it, without its model, as plain values."""

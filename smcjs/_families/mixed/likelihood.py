@@ -39,35 +39,43 @@ class Mode(NamedTuple):
         return self.inverse * self.sd * self.sd[:, None]
 
 
-class Marginal:
-    """The marginal likelihood, with what the optimiser and the profile need."""
+class Integrated:
+    """What the optimiser and the profile need of a likelihood of psi, but for `evaluate`."""
 
     limited = False
 
-    def __init__(
-        self, joint: Likelihood, fixed: Likelihood, random: Array, group: Array, units: Array
-    ) -> None:
-        """`random` indexes the effects in the joint z, and `group` gives each one's variance."""
-        self.joint, self._fixed, self.random, self.units = joint, fixed, random, units
-        self.kept = np.setdiff1d(np.arange(joint.size), random)
-        self.member = np.eye(len(units))[group]
+    def __init__(self, fixed: Likelihood, units: Array, replicates: Array) -> None:
+        """For each standard deviation: about one logit, and how much data bear on it."""
+        self._fixed, self.units = fixed, units
         self.start = np.concatenate([fixed.start, 0.5 * units])
-        # The effects, and not the animals, are the replicates here.
-        levels = 10 * self.member.sum(axis=0)
-        share = min(1.0, levels.sum() / fixed.exposure)
-        self.metric = linalg.block_diag(share * fixed.metric, np.diag(levels / units**2))
-        self._block = np.ix_(random, random)
-        self._b = np.zeros(len(random))  # the last mode, as a start for the next
+        share = min(1.0, replicates.sum() / fixed.exposure)
+        self.metric = linalg.block_diag(share * fixed.metric, np.diag(replicates / units**2))
 
     def reach(self, move: Array) -> Array:
         """Give the size of a move, in logit-like units."""
-        n = len(self.kept)
+        n = self._fixed.size
         return np.concatenate([self._fixed.reach(move[:n]), np.abs(move[n:]) / self.units])
 
     def scattered(self, rng: np.random.Generator, size: float) -> Array:
         """Give a random start."""
         sd = self.units * rng.uniform(0.1, 1, len(self.units)) * size
         return np.concatenate([self._fixed.scattered(rng, size), sd])
+
+
+class Marginal(Integrated):
+    """The marginal likelihood, by Laplace's approximation."""
+
+    def __init__(
+        self, joint: Likelihood, fixed: Likelihood, random: Array, group: Array, units: Array
+    ) -> None:
+        """`random` indexes the effects in the joint z, and `group` gives each one's variance."""
+        self.joint, self.random = joint, random
+        self.kept = np.setdiff1d(np.arange(joint.size), random)
+        self.member = np.eye(len(units))[group]
+        # The effects, and not the animals, are the replicates here.
+        super().__init__(fixed, units, 10 * self.member.sum(axis=0))
+        self._block = np.ix_(random, random)
+        self._b = np.zeros(len(random))  # the last mode, as a start for the next
 
     def mode(self, psi: Array) -> Mode | None:
         """Find the mode, or None if there is no proper one."""

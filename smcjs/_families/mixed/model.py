@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -11,17 +11,22 @@ from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._design.fixing import Fix
 from smcjs._design.formula import Formula
 from smcjs._design.terms import right_side
-from smcjs._families.cjs.model import MODEL_OPTIONS, CaptureModel, rate_of
+from smcjs._families.cjs.model import MODEL_OPTIONS, CaptureModel, plain_model, rate_of
 from smcjs._families.cjs.spec import CJSSpec
-from smcjs._families.mixed.fit import MixedFit
+from smcjs._families.mixed.animals import AnimalSpec, restored_spec
+from smcjs._families.mixed.grouping import is_per_animal
 from smcjs._families.mixed.posterior import Posterior, sample
-from smcjs._families.mixed.results import MixedResults
+from smcjs._families.mixed.quadrature_fit import kind_of_fit
+from smcjs._families.mixed.quadrature_spec import with_nodes
+from smcjs._families.mixed.results import AnimalResults, MixedResults
 from smcjs._families.mixed.spec import NOT_A_SUM, MixedCJSSpec
 from smcjs._families.mixed.terms import MixedFormula
-from smcjs._inference.model import check_formulas_first, unsupported
+from smcjs._inference.model import RateModel, check_formulas_first, spec_of, unsupported, with_spec
 from smcjs._inference.optimisers import first_point, optimiser_options
 from smcjs._inference.report import announce
+from smcjs._inference.spec import AnySpec
 from smcjs._io.intake import Data, as_capture_data
+from smcjs._numerics.arrays import Array
 from smcjs._parallel import one_thread
 
 
@@ -34,7 +39,8 @@ class MixedCJS(CaptureModel):
     phi, p : str
         Formulas as for `CJS`, with terms such as ``(1|time)``, ``(1|time:site)``, the nested
         ``(1|region/site)``, or ``(1|time, by=species)``, which gives each species its own yearly
-        effects and its own variance.
+        effects and its own variance. ``(1|animal)``, or the same with a column of ids, gives each
+        animal an effect for life; it needs histories.
     phi_link, p_link : str
         "logit", "probit", "hazard", "cloglog" or "loglog".
     fix_phi, fix_p, context
@@ -57,17 +63,35 @@ class MixedCJS(CaptureModel):
         context: Mapping[str, Any] | None = None,
     ) -> None:
         self.capture_data = data = as_capture_data(data, {})
-        fixed, joint, any_random = [], [], False
+        fixed, joint, terms = [], [], []
         for name, text, link, fix in [("phi", phi, phi_link, fix_phi), ("p", p, p_link, fix_p)]:
             whole = MixedFormula(right_side(text, name), context or {}, data.variables)
             part = Formula(whole.fixed_text, context or {}, data.variables)
             fixed.append(rate_of(name, part, link, fix, data))
             joint.append(rate_of(name, whole, link, fix, data))
-            any_random |= bool(whole.random)
-        if not any_random:
+            terms += whole.random
+        if not terms:
             raise ValueError("Neither formula has a random term such as (1|time). Use CJS.")
         captures = captures_of(data)
-        super().__init__(MixedCJSSpec(CJSSpec(captures, fixed), CJSSpec(captures, joint)))
+        by_animal = any(is_per_animal(captures, term) for term in terms)
+        kind = AnimalSpec if by_animal else MixedCJSSpec
+        super().__init__(kind(CJSSpec(captures, fixed), CJSSpec(captures, joint)))
+
+    def _attach(self, spec: AnySpec, weights: Array | None, nobs: float) -> None:
+        super()._attach(spec, weights, nobs)
+        self._results_class = AnimalResults if isinstance(spec, AnimalSpec) else MixedResults
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        self._attach(restored_spec(state["spec"]), state["weights"], state["nobs"])
+
+    @classmethod
+    def _candidate(cls, data: CaptureData, arguments: Mapping[str, Any]) -> RateModel:
+        """Give the CJS model for formulas without a random term."""
+        context = arguments.get("context") or {}
+        texts = (right_side(arguments.get(name, "1"), name) for name in ("phi", "p"))
+        if any(MixedFormula(text, context, data.variables).random for text in texts):
+            return cls(data, **arguments)
+        return plain_model(data, arguments)
 
     @classmethod
     def from_formula(
@@ -101,7 +125,7 @@ class MixedCJS(CaptureModel):
         return self._spec.variance_names
 
     def loglike(self, params: Any, random_sd: Any = None) -> float:
-        """Give the marginal ln L, by Laplace's approximation.
+        """Give the marginal ln L, by the method that `fit` uses.
 
         Parameters
         ----------
@@ -117,41 +141,53 @@ class MixedCJS(CaptureModel):
         if random_sd is None or np.size(random_sd) != len(self.variance_names):
             raise ValueError(f"loglike needs random_sd: one for each of {self.variance_names}.")
         spec = self._spec if self._spec.constraint is None else self._spec.with_constraint(None)
-        return spec.marginal.evaluate(np.append(self._point(params), random_sd), 0).value
+        return spec.marginal_loglike(np.append(self._point(params), random_sd))
 
     def fit(
         self,
         maxiter: int = 200,
         *,
+        nodes: int | str | None = None,
         start_params: Any = None,
         n_starts: int | None = None,
         use_t: bool | None = None,
         disp: bool = False,
         **options: Any,
     ) -> MixedResults:
-        """Maximise the marginal likelihood, by Laplace's approximation on the exact Hessian.
+        """Maximise the marginal likelihood.
+
+        An effect for each animal is integrated out by adaptive Gauss-Hermite quadrature, and other
+        effects by Laplace's approximation on the exact Hessian.
 
         Parameters
         ----------
         maxiter : int
+        nodes : int or "auto", optional
+            Use quadrature, with this many nodes for each effect. All random terms must then have
+            one grouping of the animals, such as broods. "auto", the default for an effect for each
+            animal, raises the nodes until more would change ln L by under 0.0002. A number is kept
+            as given, with a warning if it is too few.
         start_params : array_like, optional
             The fixed effects to start from.
         n_starts : int, optional
             As for `CJS.fit`; by default one, or four if the data are sparse.
         use_t, disp, **options
-            As for `CJS.fit`. There is one method, and no sandwich covariance.
+            As for `CJS.fit`. There is no `method`, and no sandwich covariance.
 
         Returns
         -------
         MixedResults
+            With an effect for each animal, the subclass `AnimalResults`.
         """
         optimiser_options(options, n_starts, passed_on=False)
-        spec = self._spec
+        model = self if nodes is None else with_spec(self, with_nodes(self._spec, nodes))
+        spec = cast(MixedCJSSpec, spec_of(model))
         with one_thread():
-            optimum = spec.maximise(first_point(spec, start_params), maxiter, None, n_starts)
-            fit = MixedFit.at(spec, optimum).with_errors("nonrobust", None, use_t)
+            z = None if start_params is None else first_point(spec, start_params)
+            fit = kind_of_fit(spec).at(spec, spec.maximise(z, maxiter, None, n_starts))
+            fit = fit.with_errors("nonrobust", None, use_t)
         announce(fit, disp)
-        return MixedResults(self, fit)
+        return self._results_class(model, fit)
 
     def sample(
         self,

@@ -79,7 +79,7 @@ def sample(model: MixedCJS, priors: Mapping[str, Any], **settings: Any) -> Poste
     check_fraction("target_accept", settings["target_accept"])
     if settings["draws"] < 10 or settings["tune"] < 10 or settings["chains"] < 1:
         raise ValueError("sample needs at least 10 draws, 10 tuning steps and 1 chain.")
-    spec = cast(MixedCJSSpec, spec_of(model))
+    spec = cast(MixedCJSSpec, spec_of(model)).sampled
     chosen = Priors(spec, priors)
     posterior = Posterior(model, chosen.table, _trace(spec, log_posterior(spec, chosen), settings))
     complete = len(posterior.params) == settings["chains"] * settings["draws"]
@@ -133,7 +133,7 @@ class Posterior(Saved):
 
     @property
     def _spec(self) -> MixedCJSSpec:
-        return cast(MixedCJSSpec, spec_of(self.model))
+        return cast(MixedCJSSpec, spec_of(self.model)).sampled
 
     def _state(self) -> State:
         return {"model": self.model, "priors": self.priors, "trace": self._trace}
@@ -173,7 +173,7 @@ class Posterior(Saved):
 
     def _announce(self) -> None:
         mixing = self._mixing
-        for caution in self._spec.cautions():
+        for caution in self._spec.fixed.cautions():
             warn(caution, DataWarning)
         if self.n_divergent:
             message = f"{self.n_divergent} draws diverged, so the posterior may be biased."

@@ -1,8 +1,9 @@
-"""The results of a Laplace fit."""
+"""The results of a model with random effects."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,13 @@ from scipy import stats
 
 from smcjs._data.capture_data import CaptureData, as_front
 from smcjs._errors import check_choice
+from smcjs._families.cjs.heterogeneous import HeterogeneousResults
 from smcjs._families.mixed.fit import MixedFit
+from smcjs._families.mixed.quadrature_fit import AnimalFit, QuadratureFit, kind_of_fit
+from smcjs._inference.fit import Fit
 from smcjs._inference.model import unsupported
 from smcjs._inference.results import RateResults
+from smcjs._inference.spec import AnySpec
 from smcjs._numerics.geometry import STATUS
 from smcjs._parallel import Seed, one_thread
 
@@ -36,28 +41,27 @@ class MixedResults(RateResults):
         The marginal ln L.
     n_estimable : int
         The estimable fixed effects and variances.
+    nodes : int or None
+        The nodes of the quadrature for each effect; None for Laplace's approximation.
     """
 
     model: MixedCJS
-    _fit_class = MixedFit
+    _fit_class: ClassVar[type[Fit]] = MixedFit
     _fit: MixedFit
 
     def __init__(self, model: MixedCJS, fit: MixedFit) -> None:
         super().__init__(model, fit)
         self.random_sd = pd.Series(fit.known_sd, fit.spec.variance_names)
+        self.nodes = fit.nodes if isinstance(fit, QuadratureFit) else None
+
+    @classmethod
+    def _restored_fit(cls, spec: AnySpec, saved: Mapping[str, Any]) -> Fit:
+        return kind_of_fit(spec).restored(spec, saved)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted effects on the link scale: ``term``, ``level``, ``estimate``, ``se``."""
-        rows = [
-            (f"{name}.{t.expression}", level)
-            for name, t in self._fit.spec.terms
-            for level in t.levels or ()
-        ]
-        se = np.linalg.norm(self._fit.effect_root, axis=1)
-        return pd.DataFrame(rows, columns=["term", "level"]).assign(
-            estimate=self._fit.predicted, se=se
-        )
+        return self._fit.effect_table()
 
     def random_sd_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the standard deviations with profile-likelihood intervals.
@@ -94,6 +98,7 @@ class MixedResults(RateResults):
         check_choice("term", term, names)
         with one_thread():
             statistic = float(self._fit.sd_profile(names.index(str(term))).drop(0.0))
+        statistic /= self.c_hat
         return statistic, float(stats.chi2.sf(statistic, 1) / 2) if statistic > 1e-8 else 1.0
 
     def simulate(self, seed: Seed = None) -> CaptureData:
@@ -102,3 +107,16 @@ class MixedResults(RateResults):
 
     plot_surface = unsupported("plot_surface", "use plot_profile.")
     with_c_hat = unsupported("with_c_hat", "the random effects model the extra variation.")
+
+
+class AnimalResults(HeterogeneousResults, MixedResults):
+    """The results of `MixedCJS.fit`, for a model with an effect for each animal.
+
+    `probabilities` gives the rates of the median animal, whose effect is 0, and
+    `mean_probabilities` their mean over animals. `random_effects` has each animal's posterior mean;
+    for ``(1|animal)``, its ``level`` is the row of ``capture_data.to_frame()``.
+    """
+
+    _fit_class = AnimalFit
+
+    with_c_hat = RateResults.with_c_hat

@@ -14,6 +14,7 @@ from smcjs._design.rates import RateSpec
 from smcjs._design.strata import Strata
 from smcjs._families.cjs.chunks import CJSLikelihood
 from smcjs._families.cjs.spec import CJSSpec
+from smcjs._families.mixed.grouping import Grouping, is_lifelong, why_no_quadrature
 from smcjs._families.mixed.likelihood import Marginal
 from smcjs._families.mixed.terms import MixedFormula, RandomTerm
 from smcjs._inference.spec import Description, Spec
@@ -22,6 +23,7 @@ from smcjs._numerics.basis import Basis
 from smcjs._numerics.optimise import Callback, Optimum, maximise
 from smcjs._numerics.search import is_small, is_sparse, restarted
 
+_SMALL_GROUP = 10  # animals
 NO_MODE = "The random effects have no mode. Simplify the model, or use sample()."
 NOT_A_SUM = "the marginal likelihood is not a sum over animals; use loglike(params, random_sd)."
 
@@ -34,13 +36,18 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
 
     def __init__(self, fixed: CJSSpec, joint: CJSSpec) -> None:
         super().__init__(fixed.data if fixed.has_data else None, list(fixed.rates.values()))
-        self.fixed, self._joint = fixed, joint
+        self.fixed, self.joint = fixed, joint
         self.terms: list[tuple[str, RandomTerm]] = [
             (name, term)
             for name, rate in joint.rates.items()
             if isinstance(rate.formula, MixedFormula)
             for term in rate.formula.random
         ]
+
+    @property
+    def model_name(self) -> str:
+        """The name of the user's class."""
+        return "MixedCJS"
 
     @property
     def fixed_part(self) -> CJSSpec:
@@ -52,7 +59,7 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
     @property
     def conditional(self) -> CJSSpec:
         """The model with each random effect as a coefficient, in its own units."""
-        joint = self._joint
+        joint = self.joint
         if joint.bases is None and joint.has_data:
             joint.bases = [
                 Basis.joined([basis, Basis.identity(design.n_columns - len(basis.scale))])
@@ -86,18 +93,35 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
     def marginal(self) -> Marginal:
         """The likelihood with the effects integrated out. It starts from its last mode."""
         joint = self.conditional.likelihood
-        scales = dict(zip(self.rates, self.likelihood.scales, strict=True))
         if self.constraint is not None:
             rows = np.zeros((len(self.constraint[0]), len(self.random)))
             rows[:, ~self.random] = self.constraint[0]
             joint = joint.constrained(rows, self.constraint[1])
         random = joint.basis.outward[self.random].argmax(axis=1)
+        return Marginal(joint, self.likelihood, random, self.variance_of_effect, self.sd_units)
+
+    @property
+    def variance_of_effect(self) -> Array:
+        """For each random effect, its place in `variance_names`."""
         starts = np.cumsum([0, *(len(term.variances) for _, term in self.terms)])
-        group = np.concatenate(
+        return np.concatenate(
             [s + t.variance for s, (_, t) in zip(starts, self.terms, strict=False)]
         )
-        units = np.array([scales[name].unit for name, term in self.terms for _ in term.variances])
-        return Marginal(joint, self.likelihood, random, group, units)
+
+    @property
+    def sd_units(self) -> Array:
+        """For each standard deviation, the size that is worth about one logit."""
+        scales = dict(zip(self.rates, self.likelihood.scales, strict=True))
+        return np.array([scales[name].unit for name, term in self.terms for _ in term.variances])
+
+    @property
+    def sampled(self) -> MixedCJSSpec:
+        """The model as the sampler takes it, with every effect in `conditional`."""
+        return self
+
+    def marginal_loglike(self, psi: Array) -> float:
+        """Give the marginal ln L."""
+        return self.marginal.evaluate(psi, 0).value
 
     def fresh_marginal(self) -> Marginal:
         """Give it without its last mode, so that a fit or a seed is repeatable."""
@@ -131,8 +155,12 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
         found = restarted(marginal, found, n_starts - 1, n_starts - 1, limit)
         if not np.isfinite(found.at.value):
             raise ValueError(NO_MODE)
-        sd = np.abs(found.z[n:])
-        return found._replace(z=np.append(found.z[:n], np.where(sd < 2e-3 * marginal.units, 0, sd)))
+        return found._replace(z=self.tidied(found.z))
+
+    def tidied(self, psi: Array) -> Array:
+        """Drop the signs of the standard deviations, and make the tiny ones 0."""
+        z, sd = np.split(psi, [self.likelihood.size])
+        return np.append(z, np.where(np.abs(sd) < 2e-3 * self.sd_units, 0, np.abs(sd)))
 
     def check(self) -> None:
         """Refuse what the fixed part refuses, and links that a normal effect could leave."""
@@ -173,13 +201,25 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
 
     def with_data(self, data: Captures | None) -> Self:
         """Give the same model, with the same columns and effects, for other data or for none."""
-        other = type(self)(self.fixed.with_data(data), self._joint.with_data(data))
-        other.constraint = self.constraint
+        other = super().with_data(data)
+        other.fixed, other.joint = self.fixed.with_data(data), self.joint.with_data(data)
+        return other
+
+    def detached(self) -> Self:
+        """Give the model without its data; `attached` puts the same data back."""
+        other = super().detached()
+        other.fixed.bases = self.fixed.bases
+        return other
+
+    def attached(self, data: Captures) -> Self:
+        """Undo `detached`."""
+        other = super().attached(data)
+        other.fixed.bases = self.fixed.bases
         return other
 
     def saved(self) -> dict[str, Any]:
         """Give it as plain values."""
-        joint = [rate.saved() for rate in self._joint.rates.values()]
+        joint = [rate.saved() for rate in self.joint.rates.values()]
         return {**self.fixed_part.saved(), "joint_rates": joint}
 
     @classmethod
@@ -215,8 +255,20 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
         return self.fixed.fingerprint()
 
     def cautions(self) -> list[str]:
-        """See `CJSSpec`."""
-        return self.fixed.cautions()
+        """Add the terms whose groups are too small for Laplace's approximation."""
+        cautions = self.fixed.cautions()
+        single = why_no_quadrature(self.data, [term for _, term in self.terms]) is None
+        for name, term in self.terms:
+            if not is_lifelong(self.data, term):
+                continue
+            if (size := np.median(Grouping.of(self.data, term).sizes)) < _SMALL_GROUP:
+                remedy = 'fit(nodes="auto"), which integrates exactly' if single else "sample()"
+                cautions.append(
+                    f"The groups of {name}.{term.expression} are small: the median is {size:g} "
+                    "animal(s). Laplace's approximation is then poor, and tends to make the "
+                    f"standard deviation too small. Use {remedy}."
+                )
+        return cautions
 
     def expected_under(self, other: Self, params: Array) -> tuple[CJSLikelihood, float]:
         """See `CJSSpec`."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,22 +40,33 @@ class RandomTerm(Factor):
         """Give the effect of each row of the grid."""
         which, example = combine((as_codes(grid.values[n])[0] for n in self.names), grid.size)
         cells = pd.DataFrame({n: np.asarray(grid.values[n][example]) for n in self.names})
-        labels = [":".join(str(as_label(v)) for v in row) for row in cells.to_numpy(dtype=object)]
+        labels = level_labels(cells)
         values = pd.Categorical.from_codes(which, labels)
         if not self._learned:
             if len(labels) < 2:
                 raise DataError(
                     f"{self.expression} has one level, so it has no variance. Remove it."
                 )
-            self._learn_levels(Declared(values, None, None), values, grid)
+            # Without its key: a level for each animal is no mistake here.
+            self._learn_levels(Declared(values, None, None), values, replace(grid, key=None))
             self.variance, levels = (
                 pd.factorize(cells[self.by], sort=True) if self.by else (0 * example, [None])
             )
-            self.variances = [
-                self.expression + (f"[{as_label(v)}]" if self.by else "") for v in levels
-            ]
+            self.name_variances(levels)
             self.cells, self._learned = cells, True
         return self._codes(values, grid)
+
+    def name_variances(self, levels: Iterable[Any]) -> None:
+        """Name a variance for each level of `by`."""
+        self.variances = [self.expression + (f"[{as_label(v)}]" if self.by else "") for v in levels]
+
+    def too_fine(self) -> DataError:
+        """Give the error for effects that each rest on one interval of one animal."""
+        return DataError(
+            f"{self.expression} has an effect for nearly every animal at each time, and one "
+            "interval tells nothing of a variance. Give each animal one effect for life, as in "
+            "(1|animal), or use groups of many animals."
+        )
 
     def saved(self) -> dict[str, Any]:
         """Give what it has learned, as plain values."""
@@ -84,16 +96,14 @@ class MixedFormula(Formula):
     def products(
         self, variables: Mapping[str, Variable], strata: Strata, free: Array, shift: int
     ) -> tuple[tuple[Product, ...], tuple[Coded, ...]]:
-        """Code the formula, once it is clear that no effect belongs to a single animal."""
+        """Code the formula, once it is clear that no effect belongs to one animal at one time."""
         for term in self.random if self._codings is None else ():
+            if not any(variables[name].by_occasion for name in term.names):
+                continue
             keys = [strata.key(v) for n in term.names if (v := variables[n]).individual]
             groups = len(combine((key for key in keys if key is not None), len(strata.row))[1])
             if groups > 1 and 2 * groups > strata.animals.sum():
-                raise DataError(
-                    f"{term.expression} has an effect for nearly every animal. Laplace's "
-                    "approximation is poor when each effect rests on one history, and would bias "
-                    "the variance. Use groups of many animals, or individual covariates."
-                )
+                raise term.too_fine()
         return super().products(variables, strata, free, shift)
 
     def _learn(self) -> list[tuple[Coding, int]]:
@@ -112,6 +122,11 @@ class MixedFormula(Formula):
                 )
             codings += self._add_term(term.expression, [((term.expression, False),)])
         return codings
+
+
+def level_labels(cells: pd.DataFrame) -> list[str]:
+    """Label the effects that have these values of a term's variables."""
+    return [":".join(str(as_label(v)) for v in row) for row in cells.to_numpy(dtype=object)]
 
 
 def _split(text: str) -> tuple[str, list[RandomTerm]]:

@@ -67,6 +67,7 @@ class TagLoss(RateModel):
     """
 
     _spec_class = TagLossSpec
+    _results_class = TagLossResults
     _spec: TagLossSpec
 
     def __init__(

@@ -140,7 +140,7 @@ def test_a_variance_of_zero_is_reported():
 @pytest.mark.parametrize(
     ("phi", "options", "message"),
     [
-        ("(1|ring)", {}, "nearly every animal.*Laplace"),
+        ("(1|animal:time)", {}, "nearly every animal"),
         ("(1|ring:time)", {}, "nearly every animal"),
         ("(mass|time)", {}, "Only intercepts"),
         ("sex*(1|time)", {}, "must stand alone"),

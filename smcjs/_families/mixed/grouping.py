@@ -1,0 +1,114 @@
+"""The groups of animals that share a random effect for life."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.captures import Captures
+from smcjs._data.covariates import BUILT, Variable
+from smcjs._data.editing import with_rows
+from smcjs._design.factors import MAX_COLUMNS
+from smcjs._errors import DataError, listing
+from smcjs._families.cjs.resampling import record_of_each_animal
+from smcjs._families.mixed.terms import RandomTerm
+from smcjs._numerics.arrays import Array, combine
+
+ANIMAL = "animal"
+
+
+def built_in_name(data: Captures, term: RandomTerm) -> str | None:
+    """Give the name by which a term reads the built-in `animal`. A column of that name wins."""
+    own = data.covariates.own_names
+    return next((n for n in term.names if n.removeprefix(BUILT) == ANIMAL and n not in own), None)
+
+
+def _variables(data: Captures, term: RandomTerm) -> dict[str, Variable]:
+    names = (name for name in term.names if name != built_in_name(data, term))
+    return {name: data.covariates.variable(name) for name in names}
+
+
+def is_lifelong(data: Captures, term: RandomTerm) -> bool:
+    """Tell whether an animal has one effect of the term for life."""
+    return not any(variable.by_occasion for variable in _variables(data, term).values())
+
+
+class Grouping(NamedTuple):
+    """The groups that a lifelong term's columns make of the released animals."""
+
+    of_record: Array  # -1 for a record without a release
+    values: pd.DataFrame  # of the columns, for each group
+    sizes: Array
+
+    @classmethod
+    def of(cls, data: Captures, term: RandomTerm, names: Sequence[str] | None = None) -> Grouping:
+        """Group by the term's columns, or by some of them."""
+        released = np.flatnonzero(data.records.released)
+        rows, keys, variables = data.records.row[released], {}, _variables(data, term)
+        for name in variables if names is None else names:
+            variable = variables[name]
+            assert variable.key is not None
+            keys[name] = variable.key[rows]
+            if (missing := np.asarray(pd.isna(variable.values))[keys[name]]).any():
+                place = data.covariates.place(rows[missing.argmax()])
+                raise DataError(variable.if_missing.format(name=name, place=place))
+        group, example = combine(keys.values(), len(rows))
+        of_record = np.full(len(data.records), -1)
+        of_record[released] = group
+        values = {n: np.asarray(variables[n].values.take(key[example])) for n, key in keys.items()}
+        sizes = np.bincount(group, data.records.weight[released])
+        return cls(of_record, pd.DataFrame(values, range(len(example))), sizes)
+
+
+def is_single(data: Captures, term: RandomTerm) -> bool:
+    """Tell whether each animal has an effect to itself."""
+    if built_in_name(data, term):
+        return True
+    grouping = Grouping.of(data, term)
+    return bool((grouping.sizes == 1).all()) and len(grouping.sizes) == data.records.released.sum()
+
+
+def is_per_animal(data: Captures, term: RandomTerm) -> bool:
+    """Tell whether a term has an effect for nearly every animal, or too many to list."""
+    if built_in_name(data, term):
+        if not is_lifelong(data, term):
+            raise term.too_fine()
+        return True
+    if not is_lifelong(data, term) or not any(
+        v.individual for v in _variables(data, term).values()
+    ):
+        return False
+    try:
+        sizes = Grouping.of(data, term).sizes
+    except DataError:  # a value may be missing where the rate is fixed; the design decides
+        return False
+    return len(sizes) > max(1, min(sizes.sum() / 2, MAX_COLUMNS - 1))
+
+
+def why_no_quadrature(data: Captures, terms: Sequence[RandomTerm]) -> str | None:
+    """Say why the terms are not all of one grouping of the animals, if they are not."""
+    if timed := [term.expression for term in terms if not is_lifelong(data, term)]:
+        return f"all animals of one time share an effect of {timed[0]}"
+    kinds = {ANIMAL if is_single(data, term) else _partition(data, term) for term in terms}
+    texts = listing(term.expression for term in terms)
+    if len(kinds) > 1:
+        return f"{texts} group the animals in different ways"
+    return None
+
+
+def _partition(data: Captures, term: RandomTerm) -> bytes:
+    return pd.factorize(Grouping.of(data, term).of_record)[0].tobytes()
+
+
+def one_row_each(data: Captures, name: str) -> Captures:
+    """Give each animal a row, and a column that numbers the animals from 0."""
+    records = data.records.take(record_of_each_animal(data))
+    covariates, n = with_rows(data.covariates, records.row), len(records)
+    animals = covariates.animals.assign(**{name: np.arange(n)})
+    return Captures(
+        replace(records, weight=np.ones(n), row=np.arange(n)), replace(covariates, animals=animals)
+    )

@@ -1,0 +1,154 @@
+"""The classes of a mixture have no names of their own: ordering them, and merging those alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations, permutations
+
+import numpy as np
+
+from smcjs._families.cjs.units import posterior
+from smcjs._families.mixture.likelihood import PI, MixtureLikelihood
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.likelihood import Value
+from smcjs._numerics.optimise import Optimum, climb
+
+_IDLE = 1e-3  # a class is idle if ln L falls by less than this when another takes its animals
+_EMPTY = -30.0  # ln pi of a class that has been emptied
+_STEEPNESS = 1e4  # of the penalty on a wrong order, for each animal at risk
+
+
+class Classes:
+    """Orders the classes by the mean of one rate, as far as the model lets them change places.
+
+    As a surface, it is the likelihood with a steep penalty on any other order. A profile on it
+    cannot pass from one class to another.
+    """
+
+    def __init__(self, likelihood: MixtureLikelihood, rate: int) -> None:
+        self._likelihood, self._rate = likelihood, rate
+        self.metric, self.limited = likelihood.metric, likelihood.limited
+
+    def _means(self, z: Array) -> tuple[Array, Array]:
+        """Give each class's mean probability over the animals at risk, and its gradient."""
+        likelihood, n = self._likelihood, self._likelihood.n_classes
+        means, gradients = np.zeros(n), np.zeros((n, len(z)))
+        for chunk in likelihood.chunks():
+            rate, block = likelihood.rate(chunk, self._rate, z), chunk.blocks[self._rate]
+            assert rate is not None
+            own = likelihood.of_class[chunk.strata]
+            for k in np.unique(own):
+                weight = chunk.at_risk * (own == k) * n / likelihood.exposure
+                means[k] += (weight * rate.value).sum()
+                gradients[k, block.columns] += block.gradient(weight * rate.slope)
+        return means, gradients
+
+    def _rebuilt(self, z: Array, order: Sequence[int], log_shares: Array) -> Array:
+        """Give the point nearest to that at which class k has the rates of class order[k]."""
+        likelihood, n = self._likelihood, self._likelihood.n_classes
+        eta = np.zeros((PI, len(likelihood.totals.caught), len(likelihood.unit)))
+        for chunk in likelihood.chunks():
+            for i in range(PI):
+                eta[i][chunk.start :, chunk.strata] = chunk.predictor(i, z)
+        eta = eta.reshape(*eta.shape[:2], -1, n)[..., order].reshape(eta.shape)
+        logits = (log_shares - log_shares[:, -1:])[likelihood.unit, likelihood.of_class]
+        return likelihood.nearest(
+            lambda chunk, i: (
+                (logits[chunk.strata] if i == PI else eta[i][chunk.start :, chunk.strata])
+                - chunk.offsets[i]
+            )
+        )
+
+    def _swapped(self, z: Array, pair: tuple[int, int]) -> Array:
+        order = np.arange(self._likelihood.n_classes)
+        order[list(pair)] = pair[::-1]
+        return self._rebuilt(z, order.tolist(), self._likelihood.log_shares(z)[:, order])
+
+    @cached_property
+    def exchangeable(self) -> list[tuple[int, int]]:
+        """The pairs of classes that no formula, fixed value or constraint tells apart."""
+        likelihood, pairs = self._likelihood, []
+        z = likelihood.generic()
+        value = likelihood.evaluate(z, 0).value
+        for pair in combinations(range(likelihood.n_classes), 2):
+            if np.isclose(likelihood.evaluate(self._swapped(z, pair), 0).value, value, 1e-10, 0):
+                pairs.append(pair)
+        return pairs
+
+    def empty(self, z: Array) -> Array:
+        """Mark the classes that hold no animals."""
+        return self._likelihood.log_shares(z).max(axis=0) < _EMPTY / 2
+
+    def ordered(self, z: Array) -> Array:
+        """Give the same fit with the classes in order, and any empty ones last."""
+        rank = np.where(self.empty(z), np.inf, self._means(z)[0])
+        for i, j in self.exchangeable:
+            if rank[i] > rank[j] and self._likelihood.allows(other := self._swapped(z, (i, j))):
+                z, rank[[i, j]] = other, rank[[j, i]]
+        return z
+
+    def idle(self, z: Array) -> list[tuple[int, int]]:
+        """Give each (class, heir) such that the heir could take over the class's animals."""
+        likelihood, found = self._likelihood, []
+        loglikes, log_shares = likelihood.class_loglikes(z), likelihood.log_shares(z)
+        assert loglikes is not None
+        copies, empty = likelihood.units.copies, self.empty(z)
+        least = copies @ posterior(loglikes + log_shares)[0] - _IDLE
+        for k, heir in permutations(range(likelihood.n_classes), 2):
+            merged = loglikes.copy()
+            merged[:, k] = loglikes[:, heir]
+            if not empty[heir] and copies @ posterior(merged + log_shares)[0] > least:
+                found.append((k, heir))
+        return found[::-1]
+
+    def settled(self, optimum: Optimum) -> Optimum:
+        """Empty each idle class, and order the rest.
+
+        Two equal classes fit as well as one that is empty. The second form is the honest one: the
+        Hessian then shows that the rates of the empty class could be anything.
+        """
+        likelihood, same = self._likelihood, range(self._likelihood.n_classes)
+        for _ in range(likelihood.n_classes - 1):
+            empty = self.empty(optimum.z)
+            for k, heir in (pair for pair in self.idle(optimum.z) if not empty[pair[0]]):
+                log_shares = likelihood.log_shares(optimum.z)
+                log_shares[:, heir] = np.logaddexp(log_shares[:, heir], log_shares[:, k])
+                log_shares[:, k] = log_shares[:, heir] + _EMPTY
+                # The rates stay as they are, on any limit of their link.
+                z, part = optimum.z.copy(), likelihood.parts[PI]
+                z[part] = self._rebuilt(z, same, log_shares)[part]
+                other = climb(likelihood, z)
+                if other.converged and other.at.value > optimum.at.value - 1e-6:
+                    optimum = optimum._replace(z=other.z, at=other.at, ties=())
+                    break
+        z, ties = self.ordered(optimum.z), tuple(map(self.ordered, optimum.ties))
+        at = optimum.at if z is optimum.z else likelihood.evaluate(z)
+        return optimum._replace(z=z, at=at, ties=ties)
+
+    @cached_property
+    def start(self) -> Array:
+        """A point well inside the range."""
+        return self.ordered(self._likelihood.start)
+
+    def scattered(self, rng: np.random.Generator, size: float) -> Array:
+        """Give a random start."""
+        return self.ordered(self._likelihood.scattered(rng, size))
+
+    def reach(self, move: Array) -> Array:
+        """Give the size of a move, in logit-like units."""
+        return self._likelihood.reach(move)
+
+    def evaluate(self, z: Array, order: int = 2, barrier: float = 0.0) -> Value:
+        """Give ln L and its derivatives, with the penalty."""
+        value, gradient, hessian = self._likelihood.evaluate(z, order, barrier)
+        if not np.isfinite(value):
+            return Value(value)
+        (means, slopes), steep = self._means(z), _STEEPNESS * self._likelihood.exposure
+        for i, j in self.exchangeable:
+            if (excess := means[i] - means[j]) > 0:
+                slope = slopes[i] - slopes[j]
+                value -= steep * excess**2 / 2
+                gradient = gradient - steep * excess * slope if order else gradient
+                hessian = hessian - steep * np.outer(slope, slope) if order == 2 else hessian
+        return Value(value, gradient, hessian)

@@ -1,0 +1,203 @@
+"""The likelihood of a mixture: for each history, the sum over classes of pi times a CJS likelihood.
+
+`cjs.units` has the derivatives of such a sum. The weights here depend on coefficients too. With
+x[k] the design of pi for class k, ln pi[k] adds x[k] - E(x) to the score of that class, and -Var(x)
+to the Hessian, both over pi.
+
+Stratum K s + k is piece s of a history, in class k. It holds 1 / K of the animals, so that all
+totals are those of the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_softmax
+
+from smcjs._families.cjs import likelihood as kernel
+from smcjs._families.cjs.chunks import CJSLikelihood
+from smcjs._families.cjs.units import Units, outer_sum, posterior, weighted_scores
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.basis import Basis
+from smcjs._numerics.design import Design
+from smcjs._numerics.likelihood import Chunk, Scale, Sum, Value
+from smcjs._numerics.links import TINY, Link
+
+PHI, P, PI = range(3)
+
+
+class MixtureLikelihood(CJSLikelihood):
+    """The likelihood of histories under designs for phi, p and pi, on strata crossed with classes.
+
+    The cells of pi lie in the first interval of each history. The last class is the reference.
+    """
+
+    def __init__(
+        self,
+        units: Units,
+        n_classes: int,
+        designs: Sequence[Design],
+        links: Sequence[Link],
+        intervals: Array,
+        bases: Sequence[Basis] | None = None,
+    ) -> None:
+        self.units, self.n_classes = units, n_classes
+        piece, self.of_class = np.divmod(np.arange(len(units.unit) * n_classes), n_classes)
+        self.unit = units.unit[piece]  # like `of_class`, for each stratum
+        records = units.records.take(piece, units.records.weight[piece] / n_classes)
+        phi, p, pi = (d.take(units.stratum[piece] * n_classes + self.of_class) for d in designs)
+
+        marking = np.full(len(units), len(intervals))
+        np.minimum.at(marking, self.unit, records.first)
+        own = (records.first == marking[self.unit]) & (self.of_class < n_classes - 1)
+        cells = own & (np.arange(len(intervals))[:, None] == records.first)
+        self._fixed_logits = np.zeros((len(units), n_classes))
+        t, s = np.nonzero(cells & ~pi.free)
+        fixed = np.broadcast_to(pi.fixed, cells.shape)[t, s]
+        odds = np.maximum(fixed, TINY) / np.maximum(1 - fixed, TINY)
+        self._fixed_logits[self.unit[s], self.of_class[s]] = np.log(odds)
+        designs = (phi, p, replace(pi, free=cells & pi.free))
+        super().__init__(records, np.arange(len(piece)), designs, links, intervals, bases)
+
+    def _scales(self, links: Sequence[Link], intervals: Array) -> list[Scale]:
+        return [*super()._scales(links, intervals), Scale(links[PI], 0.5, 0.5)]
+
+    @cached_property
+    def _pi_design(self) -> tuple[Array, Array]:
+        """The rows of pi by (unit, class), over its own coordinates, and their offsets."""
+        part = self.parts[PI]
+        rows, offset = np.zeros((*self._fixed_logits.shape, len(part))), self._fixed_logits.copy()
+        for chunk in self.chunks():
+            block, free = chunk.blocks[PI], chunk.free(PI)
+            some = free.any(axis=0)
+            unit, own = self.unit[chunk.strata[some]], self.of_class[chunk.strata[some]]
+            columns = np.searchsorted(part, block.columns)
+            rows[unit[:, None], own[:, None], columns] = block.gradient_rows(free * 1.0)[some]
+            offset[unit, own] = (free * chunk.offsets[PI]).sum(axis=0)[some]
+        return rows, offset
+
+    def log_shares(self, z: Array) -> Array:
+        """Give ln pi by (unit, class)."""
+        rows, offset = self._pi_design
+        return log_softmax(rows @ z[self.parts[PI]] + offset, axis=1)
+
+    def _by_unit(self, by_stratum: Array) -> Array:
+        """Give sums by (unit, class), for one animal."""
+        shape = (len(self.units.unit), self.n_classes, *by_stratum.shape[1:])
+        return self.n_classes * self.units.total(by_stratum.reshape(shape))
+
+    def class_loglikes(self, z: Array) -> Array | None:
+        """Give ln L by (unit, class); None if a probability is out of range."""
+        loglike = np.empty(len(self.unit))
+        for chunk in self.chunks():
+            phi, p = self._phi(chunk, z), self.rate(chunk, P, z)
+            if phi is None or p is None:
+                return None
+            loglike[chunk.strata] = kernel.evaluate(chunk.counts, phi, p, 0).loglike.sum(axis=0)
+        return self._by_unit(loglike)
+
+    def membership(self, z: Array) -> tuple[Array, Array]:
+        """Give each unit's ln L, and its posterior probability of each class."""
+        if (loglikes := self.class_loglikes(z)) is None:
+            raise ValueError("These parameters give probabilities outside 0 to 1.")
+        return posterior(loglikes + self.log_shares(z))
+
+    def _add_derivatives(self, total: Sum, z: Array, chance: Array) -> Array:
+        """Add the score and the Hessian, given the posterior. Also give each unit's score."""
+        scores = np.empty((len(self.unit), self.size))
+        weight = self.n_classes * chance[self.unit, self.of_class]
+        for chunk in self.chunks():
+            scores[chunk.strata] = weighted_scores(
+                total, chunk.blocks[:PI], chunk.counts, *self._rates(chunk, z), weight[chunk.strata]
+            )
+        scores, copies = self._by_unit(scores), self.units.copies
+        shares, rows = np.exp(self.log_shares(z)), self._pi_design[0]
+        rows = rows - np.einsum("uk,ukj->uj", shares, rows)[:, None]
+        scores[:, :, self.parts[PI]] += rows
+        mean = np.einsum("uk,ukj->uj", chance, scores)
+        total.gradient += copies @ mean
+        if total.order == 2:
+            total.hessian += outer_sum(scores - mean[:, None], copies[:, None] * chance)
+            total.add_hessian(self.parts[PI], -outer_sum(rows, copies[:, None] * shares))
+        return mean
+
+    def evaluate(self, z: Array, order: int = 2, barrier: float = 0.0) -> Value:
+        """Give ln L, plus `barrier` times the log distance to each limit; -inf outside them."""
+        if (loglikes := self.class_loglikes(z)) is None:
+            return Value(-np.inf)
+        total = Sum(self.size, order)
+        loglike, chance = posterior(loglikes + self.log_shares(z))
+        total.add(self.units.copies @ loglike)
+        if order:
+            self._add_derivatives(total, z, chance)
+        for chunk in self.chunks() if barrier else ():
+            self.add_barrier(total, chunk, z, barrier)
+        return total.result()
+
+    def by_record(self, z: Array, order: int) -> Array:
+        """Give ln L (order 0) or the score (order 1) of one animal of each unit."""
+        loglike, chance = self.membership(z)
+        return self._add_derivatives(Sum(self.size, 1), z, chance) if order else loglike
+
+    def unit_information(self, z: Array) -> Array:
+        """Sum score x score' over the distinct histories; see `cjs.probing`."""
+        return outer_sum(self.by_record(z, 1), np.ones(len(self.units)))
+
+    def information(self, z: Array) -> Array:
+        """Refuse."""
+        raise NotImplementedError(
+            "information is not available: it is a sum over all possible histories. Use hessian."
+        )
+
+    def impossible(self) -> tuple[int, int, int] | None:
+        """Find a count that fixed values rule out, in a history that no class allows."""
+        excluded = np.abs(self._fixed_logits) > 100  # pi is fixed at 0 or 1
+        excluded[:, -1] = self._fixed_logits[:, 0] > 100
+        excluded[:, 0] &= ~excluded[:, -1]
+        for kind, interval, stratum in self._ruled_out():
+            excluded[self.unit[stratum], self.of_class[stratum]] = True
+            if excluded[self.unit[stratum]].all():
+                return kind, interval, stratum
+        return None
+
+    # Starts. Where the classes are equal the score never parts them, so no start may lie there.
+
+    def _parted(self, z: Array, shifts: Array) -> Array:
+        """Move each class of each rate by about its shift, in logit-like units."""
+
+        def target(chunk: Chunk, i: int) -> Array:
+            return self.scales[i].unit * shifts[i, self.of_class[chunk.strata]]
+
+        return self._towards(z, self.nearest(target))
+
+    def _spread(self, sizes: Sequence[float]) -> Array:
+        return np.outer(sizes, np.linspace(-1, 1, self.n_classes))
+
+    @cached_property
+    def start(self) -> Array:
+        """Starting values."""
+        level = self.level([scale.start for scale in self.scales])
+        return self._parted(level, self._spread([0.6, 0.8, 0]))
+
+    def generic(self) -> Array:
+        """Give an interior point with no special structure, at which the classes are far apart."""
+        centre = self.level([scale.generic for scale in self.scales])
+        near = centre + 0.3 * (super().generic() - centre)  # too little to undo the spread
+        shifts = self._spread([1.0, 1.0, 0]) * np.sqrt(self.n_classes)
+        shifts[PHI] -= shifts[PHI, -1] / 2  # survivals that are all near 1 are hard to tell apart
+        return self._parted(near, shifts)
+
+    def scattered(self, rng: np.random.Generator, size: float) -> Array:
+        """Give a random start, in which the classes differ more than the cells within them."""
+        shifts = rng.normal(0, np.clip(size / 2, 1, 2), (len(self.scales), self.n_classes))
+        return self._parted(super().scattered(rng, size / 4), shifts - self._spread([0.6, 0.8, 0]))
+
+    @property
+    def restarts(self) -> tuple[int, int]:
+        """Mixtures often have several maxima, however many the animals."""
+        per_class = self.n_cells / self.n_classes
+        least = 6 if per_class < 10_000 else 2 if per_class < 300_000 else 1
+        return least * (self.n_classes - 1), 4 * least * (self.n_classes - 1)

@@ -1,0 +1,140 @@
+"""pi, the share of each class at marking: a multinomial logit with the last class as reference.
+
+With two classes its coefficients are those of logit(pi) for class 1. With more, each column of
+the formula has a coefficient for each class but the last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from smcjs._data.covariates import Covariates, Variable
+from smcjs._design.fixing import Fixes
+from smcjs._design.formula import Coding, Formula
+from smcjs._design.rates import RateSpec, Rows
+from smcjs._design.strata import Strata
+from smcjs._errors import DataError, listing
+from smcjs._inference.means import each_level
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.design import Coded, Design, Product
+from smcjs._numerics.links import Link
+
+CLASS = "mixture"
+
+
+class ShareFormula(Formula):
+    """A formula whose columns stand once for each class but the last, the class running fastest."""
+
+    label = CLASS  # the name of the built-in variable, which has a prefix if a column has that name
+    n_classes = 2
+
+    def for_classes(self, label: str, n_classes: int) -> Self:
+        """Set the classes, before any columns are learned."""
+        self.label, self.n_classes = label, n_classes
+        return self
+
+    def products(
+        self, variables: Mapping[str, Variable], strata: Strata, free: Array, shift: int
+    ) -> tuple[tuple[Product, ...], tuple[Coded, ...]]:
+        """Code the terms and the offsets, each times an indicator of the class."""
+        products, offsets = super().products(variables, strata, free, shift)
+        grid = strata.grid({self.label: variables[self.label]}, free, shift)
+        index, n = grid.values[self.label].codes[grid.index], self.n_classes - 1
+        classes = Coded(np.eye(n + 1, n), index, grid.key)
+        return tuple(Product((classes, *own.factors), own.offset * n) for own in products), offsets
+
+    def _learn(self) -> list[tuple[Coding, int]]:
+        codings, n = super()._learn(), self.n_classes - 1
+        if n > 1:
+            self.columns = [f"{c}:{CLASS}[{k + 1}]" for c in self.columns for k in range(n)]
+            self.terms = {t: range(own.start * n, own.stop * n) for t, own in self.terms.items()}
+        return codings
+
+    def saved(self) -> dict[str, Any]:
+        """Give it, with what it has learned, as plain values."""
+        return {**super().saved(), "classes": (self.label, self.n_classes)}
+
+    def relearned(self, saved: Mapping[str, Any]) -> Self:
+        """Learn from a saved formula, in place of the data."""
+        self.for_classes(*saved["classes"])
+        return super().relearned(saved)
+
+
+class ShareRate(RateSpec):
+    """The rate pi. An offset or a fixed value belongs to every class but the last."""
+
+    formula: ShareFormula
+
+    def __init__(
+        self,
+        name: str,
+        formula: Formula,
+        link: Link,
+        fixes: Fixes,
+        shift: int,
+        own: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        super().__init__(name, formula, link, fixes, shift, own)
+        if self.own_names:
+            raise ValueError(
+                f"pi has its own coefficients for each class already. Take {CLASS} out of its "
+                "formula and of fix_pi."
+            )
+        self.names.append(self.formula.label)
+
+    def variables(self, covariates: Covariates) -> dict[str, Variable]:
+        """Look up the variables, which must each be one value for an animal."""
+        found, label = super().variables(covariates), self.formula.label
+        if timed := [name for name, variable in found.items() if variable.by_occasion]:
+            raise DataError(
+                f"An animal keeps its class for life, so pi cannot follow {listing(timed)}, which "
+                "changes with time. Use animal covariates, or cohort for the time of marking."
+            )
+        return {**found, label: covariates.with_axes(self.own).variable(label)}
+
+    def _cautions(self, variables: Mapping[str, Variable], design: Design) -> Iterator[str]:
+        last = (
+            np.arange(design.free.shape[1]) % self.formula.n_classes == self.formula.n_classes - 1
+        )
+        return super()._cautions(variables, replace(design, free=design.free & ~last))
+
+    def _logits(self, frame: pd.DataFrame) -> tuple[Rows, Array]:
+        """Give the rows of every class against the last, by (class, row), and each row's class."""
+        label = self.formula.label
+        if label not in frame:
+            raise DataError(f"The new data have no column {label!r}, to say which class is meant.")
+        grid = self.grid(frame, [label])
+        own = grid.spread(np.asarray(grid.values[label].codes))[0]
+        if (own < 0).any():
+            raise DataError(f"{label} is missing at {grid.where(int(own.argmin()))}. Fill it in.")
+        each = [Rows.joined(RateSpec.rows(self, level)) for level in each_level(self, frame)]
+        rows = Rows(*map(np.stack, zip(*each, strict=True)))
+        rows.offset[-1], rows.fixed[-1] = 0.0, 1 - rows.fixed[0]
+        return rows, own
+
+    def tangent(self, frame: pd.DataFrame, params: Array) -> Rows:
+        """Give the rows of logit(pi). With over two classes, they hold only near `params`."""
+        (matrix, offset, fixed), own = self._logits(frame)
+        eta, row = matrix @ params + offset, np.arange(len(frame))
+        others = np.where(np.arange(len(eta))[:, None] == own, -np.inf, eta)
+        slope = matrix[own, row] - np.einsum("kr,krj->rj", softmax(others, axis=0), matrix)
+        logit = eta[own, row] - logsumexp(others, axis=0)
+        return Rows(slope, logit - slope @ params, fixed[own, row])
+
+    def rows(self, frame: pd.DataFrame) -> Iterator[Rows]:
+        """Yield each class's linear predictor less the mean of the others'; for two, logit(pi)."""
+        (matrix, offset, fixed), own = self._logits(frame)
+        row, n = np.arange(len(frame)), len(matrix)
+        matrix, offset = ((n * x[own, row] - x.sum(axis=0)) / (n - 1) for x in (matrix, offset))
+        yield Rows(matrix, offset, fixed[own, row])
+
+    def predict(self, frame: pd.DataFrame, params: Array) -> Array:
+        """Give the share of the class in each row of new data."""
+        matrix, offset, fixed = self.tangent(frame, params)
+        return np.where(np.isnan(fixed), self.link.inverse(matrix @ params + offset), fixed)

@@ -1,0 +1,179 @@
+"""A mixture on some histories: what it supplies to the shared inference."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.captures import Captures
+from smcjs._data.records import Records
+from smcjs._design.rates import RateSpec
+from smcjs._families.cjs.binding import Binding, bind
+from smcjs._families.cjs.chunks import CJSLikelihood
+from smcjs._families.cjs.heterogeneous import require_histories
+from smcjs._families.cjs.probing import structure_of
+from smcjs._families.cjs.spec import CJSSpec
+from smcjs._families.cjs.units import Units
+from smcjs._families.mixture.classes import Classes
+from smcjs._families.mixture.likelihood import MixtureLikelihood
+from smcjs._families.mixture.shares import CLASS, ShareFormula, ShareRate
+from smcjs._inference.nesting import imitation
+from smcjs._inference.spec import Description
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.basis import Basis
+from smcjs._numerics.geometry import Structure
+
+
+class MixtureCJSSpec(CJSSpec):
+    """phi, p and pi, each with a cell for every class."""
+
+    title = "Mixture Cormack-Jolly-Seber"
+    likelihood: MixtureLikelihood
+
+    @property
+    def labels(self) -> list[str]:
+        """The labels of the classes."""
+        return list(self.rates["pi"].own[CLASS])
+
+    @property
+    def pi(self) -> ShareRate:
+        """The shares of the classes."""
+        rate = self.rates["pi"]
+        assert isinstance(rate, ShareRate)
+        return rate
+
+    @property
+    def ordering_rate(self) -> str:
+        """The rate by whose mean the classes are numbered."""
+        return "p" if self.rates["p"].own_names else "phi"
+
+    @cached_property
+    def classes(self) -> Classes:
+        """The order of the classes."""
+        return Classes(self.likelihood, list(self.rates).index(self.ordering_rate))
+
+    @cached_property
+    def binding(self) -> Binding:
+        """The rates, coded on the data."""
+        variables, rates = self.pi.variables(self.covariates), [self.rates["phi"], self.rates["p"]]
+        bound = bind(rates, self.covariates, self.data.records, list(variables.values()))
+        designs = [*bound.designs, self.pi.design(variables, bound.strata)]
+        return replace(bound, variables=[*bound.variables, variables], designs=designs)
+
+    def build_likelihood(self, bases: Sequence[Basis] | None) -> MixtureLikelihood:
+        """Code the rates on the data."""
+        binding, links = self.binding, [rate.link for rate in self.rates.values()]
+        units = Units.of_animals(
+            self.data.records, binding.records, binding.stratum, binding.parent, None
+        )
+        intervals = self.covariates.timeline.intervals
+        return MixtureLikelihood(units, len(self.labels), binding.designs, links, intervals, bases)
+
+    def by_observation(self, likelihood: CJSLikelihood, z: Array, order: int) -> Array:
+        """Give each history's ln L (order 0) or score (order 1), times its frequency."""
+        assert isinstance(likelihood, MixtureLikelihood)
+        each = likelihood.units.by_history(likelihood.by_record(z, order))
+        return (each.T * self.data.records.weight).T
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What histories of this design could determine."""
+        z = self.likelihood.generic()
+
+        def information(data: Captures) -> Array:
+            return self.attached(data).likelihood.unit_information(z)
+
+        return structure_of(self, self.likelihood.unit_information(z), information)
+
+    def class_rates(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
+        """Do as `CJSSpec.release_rates`, with phi and p by (interval, stratum, class)."""
+        stratum, phi, p = super().release_rates(params, records)
+        shape = (len(phi), -1, len(self.labels))
+        return stratum, phi.reshape(shape), p.reshape(shape)
+
+    def release_rates(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
+        """Give rates between those of the classes. They tell only which histories are possible."""
+        stratum, phi, p = self.class_rates(params, records)
+        return stratum, phi.mean(axis=2), p.mean(axis=2)
+
+    def shares(self, params: Array, rows: Array) -> Array:
+        """Give pi by (animal, class), for animals with these rows of covariates."""
+        variables = self.pi.variables(self.covariates)
+        columns = {
+            name: np.asarray(variable.values.take(variable.key[rows]))
+            for name, variable in variables.items()
+            if variable.key is not None
+        }
+        frame, own = pd.DataFrame(columns, range(len(rows))), params[self.parts["pi"]]
+        by_class = (frame.assign(**{self.pi.formula.label: label}) for label in self.labels)
+        return np.column_stack([self.pi.predict(cells, own) for cells in by_class])
+
+    def check(self) -> None:
+        """Refuse data without histories, and classes that could not differ."""
+        require_histories(self.data, "MixtureCJS")
+        if not (self.rates["phi"].own_names or self.rates["p"].own_names):
+            raise ValueError(
+                f"Neither phi nor p depends on {CLASS}, so the classes would be the same. Add it "
+                f'to a formula, as in p="{CLASS}", or use CJS.'
+            )
+        super().check()
+
+    @property
+    def null(self) -> CJSSpec:
+        """The CJS model with constant rates."""
+        rates = [self.rates[name].null(self.covariates.names) for name in ("phi", "p")]
+        if any(rate.own_names for rate in rates):
+            raise NotImplementedError(
+                "llnull is not available: a fixed value or an offset belongs to one class, so "
+                "there is no model with constant rates."
+            )
+        return CJSSpec(
+            self.data, [RateSpec(r.name, r.formula, r.link, r.fixes, r.shift) for r in rates]
+        )
+
+    @property
+    def tags(self) -> list[str]:
+        """What tells the model from others with the same formulas."""
+        return [f"{len(self.labels)} classes", *super().tags]
+
+    def heterogeneity(self, which: str) -> Hashable:
+        """Name the classes, if a rate depends on them."""
+        return (len(self.labels), self.ordering_rate) if self.rates[which].own_names else None
+
+    def has_mean(self, which: str) -> bool:
+        """Tell whether a rate can be averaged over the classes; pi gives the weights."""
+        return which != "pi" and super().has_mean(which)
+
+    def holds(self, other: Self, params: Array) -> bool:
+        """Tell whether it can take the probabilities of another mixture, class for class."""
+        if (mine := imitation(self, other, params)) is None:
+            return False
+        value = self.likelihood.evaluate(self.likelihood.basis.point(mine), 0).value
+        return bool(np.isclose(value, other.loglike(params), 1e-9, 0))
+
+    def expected_under(self, other: Self, params: Array) -> tuple[CJSLikelihood, float]:
+        """Refuse: `holds` does without it."""
+        raise NotImplementedError("A mixture expects too many histories to list.")
+
+    def describe(self) -> Description:
+        """Add the number of classes, and how they are numbered."""
+        counts, notes = super().describe()
+        n = len(self.labels)
+        note = "pi is the share of class 1." if n == 2 else f"Class {n} is the reference of pi."
+        if self.classes.exchangeable:
+            others = len(self.classes.exchangeable) < n * (n - 1) / 2
+            which = "Classes that the model treats alike" if others else "The classes"
+            note = f"{which} are numbered from the lowest mean {self.ordering_rate} up. {note}"
+        return Description([("No. Classes:", str(n)), *counts], [*notes, note])
+
+    @classmethod
+    def restored_rate(cls, saved: Mapping[str, Any]) -> RateSpec:
+        """Take back a saved rate."""
+        if saved["name"] == "pi":
+            return ShareRate.restored(saved, ShareFormula)
+        return RateSpec.restored(saved)

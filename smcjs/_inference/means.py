@@ -1,0 +1,136 @@
+"""Rates averaged over the hidden differences between animals.
+
+A mean is no linear function of the coefficients. Its rows are those of its tangent at the
+estimates, on the scale of the link, so its errors are by the delta method.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from smcjs._data.covariates import Covariates, Variable
+from smcjs._design.factors import Factor
+from smcjs._design.rates import RateSpec, Rows
+from smcjs._design.strata import Grid
+from smcjs._inference.fit import Fit
+from smcjs._inference.prediction import Estimates, estimates
+from smcjs._numerics.arrays import Array
+from smcjs._numerics.geometry import BOUNDARY, CONFOUNDED, OK, UNREPLICATED
+
+
+class MeanRate(RateSpec):
+    """The cells of a mean: those of a rate and of its weights, without their own variables."""
+
+    def __init__(self, rates: Sequence[RateSpec], factors: Sequence[str] = ()) -> None:
+        """`factors` names any further variables on which the weights depend."""
+        self._rates, self._factors, rate = rates, factors, rates[0]
+        hidden = {name for own in rates for name in own.own_names}
+        formula, fixes = copy.copy(rate.formula), copy.copy(rate.fixes)
+        formula.names = [name for own in rates for name in own.names if name not in hidden]
+        fixes.names, fixes.conditions, formula.factors = [], [], {}
+        for own in rates:
+            fixes.conditions += [c for c in own.fixes.conditions if not hidden & set(c.names)]
+            formula.factors |= {
+                text: factor
+                for text, factor in own.formula.factors.items()
+                if not hidden & set(factor.names)
+            }
+            # What is read together with a hidden variable has no classes of its own.
+            readers: list[Any] = [*own.formula.factors.values(), *own.fixes.conditions]
+            for names in (set(reader.names) for reader in readers if hidden & set(reader.names)):
+                formula.factors |= {name: Factor(name, True, {}, ()) for name in names - hidden}
+        formula.names += factors
+        formula.factors |= {name: Factor(name, True, {}, ()) for name in factors}
+        fixes.names = [name for condition in fixes.conditions for name in condition.names]
+        super().__init__(rate.name, formula, rate.link, fixes, rate.shift)
+
+    def variables(self, covariates: Covariates) -> dict[str, Variable]:
+        """Look up the variables that any of the rates reads."""
+        found = {n: v for rate in self._rates for n, v in rate.variables(covariates).items()}
+        return {name: found.get(name) or covariates.variable(name) for name in self.names}
+
+    def continuous(self, variables: Mapping[str, Variable]) -> list[str]:
+        """Name the covariates that all of the rates take as continuous."""
+        each = [rate.continuous(variables) for rate in self._rates]
+        return [
+            name
+            for name in variables
+            if all(name in own for own in each) and name not in self._factors
+        ]
+
+    def grid(self, frame: pd.DataFrame, names: Iterable[str]) -> Grid:
+        """Read some variables of new data, as a rate that knows them does."""
+        names = list(names)
+        return next(r for r in self._rates if set(names) <= set(r.names)).grid(frame, names)
+
+    def rows(self, frame: pd.DataFrame) -> Iterator[Rows]:
+        """Yield rows that are equal wherever the mean is, whatever the coefficients."""
+        columns = [pd.factorize(frame[name])[0] for name in self._factors]
+        for rate in self._rates:
+            for own in each_level(rate, frame) if rate.own else [frame]:
+                matrix, offset, fixed = Rows.joined(rate.rows(own))
+                columns += [matrix, offset, np.nan_to_num(fixed, nan=-1)]
+        yield Rows(np.column_stack(columns), np.zeros(len(frame)), np.full(len(frame), np.nan))
+
+
+def each_level(rate: RateSpec, frame: pd.DataFrame) -> list[pd.DataFrame]:
+    """Give the frame once for each level of the rate's one variable of its own."""
+    (labels,) = rate.own.values()
+    return [frame.assign(**dict.fromkeys(rate.own_names, label)) for label in labels]
+
+
+class Mean(NamedTuple):
+    """A mean probability in some cells."""
+
+    value: Array
+    gradient: Array  # by the fit's effects
+    fixed: Array  # marks the cells where no coefficient has a part in it
+    parts: Collection[tuple[Array, Estimates]]  # what it rests on, and in which cells
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MeanFit(Fit, ABC):
+    """A view of a fit, in which each rate that has `Spec.heterogeneity` is its mean."""
+
+    whole: Fit
+
+    @classmethod
+    def over(cls, fit: Fit) -> Self:
+        """Give the view."""
+        return cls(**{own.name: getattr(fit, own.name) for own in fields(Fit)}, whole=fit)
+
+    @abstractmethod
+    def mean(self, which: str, frame: pd.DataFrame) -> Mean | None:
+        """Average a rate in some cells; None if it is the same for all animals there."""
+
+    def cells(self, which: str, listed: tuple[str, ...] = ()) -> pd.DataFrame:
+        """List the distinct values of the variables on which the mean depends."""
+        key = ("mean cells", which, *listed)
+        return self.recall(key, lambda: self.spec.cells_of(self.predictor(which), listed))
+
+    def estimates(self, which: str, frame: pd.DataFrame) -> Estimates:
+        """Estimate the mean. It has no error if a probability within it is on a boundary."""
+        if (mean := self.mean(which, frame)) is None:
+            return self.whole.estimates(which, frame)
+        scale = self.scales[which]
+        eta = scale.link.forward(np.clip(mean.value, 1e-300, 1 - 1e-15))
+        slope = scale.link.slope(eta)[:, None]
+        rows = np.where(mean.fixed[:, None], 0.0, mean.gradient / np.where(slope, slope, 1.0))
+        status = self.status_of(rows, linear=False)
+        for cells, part in mean.parts:
+            at_end = cells & np.logical_or(*part.scale.ends(part.eta))
+            ordinary = np.isin(status, (OK, UNREPLICATED))
+            status = np.where(at_end & ordinary & (part.status == BOUNDARY), BOUNDARY, status)
+            status = np.where(at_end & (part.status == CONFOUNDED), CONFOUNDED, status)
+        se, fixed = (
+            np.linalg.norm(self.spread(rows), axis=1),
+            np.where(mean.fixed, mean.value, np.nan),
+        )
+        return estimates(scale, eta, se, status, np.zeros(len(eta), dtype=bool), fixed)
