@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         return 1
-    except (ValueError, ImportError, MemoryError) as error:
+    except (ValueError, ImportError, MemoryError, NotImplementedError) as error:
         _say("error", str(error) or "There is not enough memory.")
         return 1
     except KeyboardInterrupt:

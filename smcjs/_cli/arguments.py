@@ -1,17 +1,51 @@
 """The command's arguments."""
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import smcjs
 from smcjs._cli.reading import add_data_flags, name_list, number_or_name
 
 _EXAMPLES = """examples:
   smcjs fit dipper --phi flood --p 1
+  smcjs fit wolves.inp --model mixture --p mixture
   smcjs gof birds.inp --groups sex=M,F --by sex
   smcjs select birds.inp --groups sex=M,F --phi 1 time "sex + time" --p 1 time
   smcjs marray captures.csv --id ring --time date --period year
 """
+
+
+class Model(NamedTuple):
+    """A choice of --model. It is spelled out here, so that --help imports no model."""
+
+    name: str  # of the class
+    rates: tuple[str, ...]  # the first is drawn
+    options: tuple[str, ...] = ()  # of the class, each with a flag of its own
+
+
+class Rate(NamedTuple):
+    """A rate, which gets the flags --RATE and --fix-RATE."""
+
+    meaning: str
+    has_link: bool = True
+
+
+MODELS = {
+    "cjs": Model("CJS", ("phi", "p")),
+    "mixed": Model("MixedCJS", ("phi", "p")),
+    "mixture": Model("MixtureCJS", ("phi", "p", "pi"), ("n_classes",)),
+}
+RATES = {
+    "phi": Rate("survival"),
+    "p": Rate("recapture"),
+    "pi": Rate("share of each class", has_link=False),
+}
+
+
+def _nodes(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError("give a whole number, or auto")
+    return text if text == "auto" else int(text)
 
 
 def _c_hat(text: str) -> float | str:
@@ -29,11 +63,13 @@ def _fixed(text: str) -> tuple[str, float]:
 
 
 def _add_model(command: argparse.ArgumentParser, many: bool) -> None:
-    how: dict[str, Any] = {"nargs": "+", "action": "extend"} if many else {"default": "1"}
+    how: dict[str, Any] = {"nargs": "+", "action": "extend"} if many else {}
     add = command.add_argument
-    for rate, meaning in (("phi", "survival"), ("p", "recapture")):
-        add(f"--{rate}", metavar="FORMULA", help=f"for {meaning}; by default 1", **how)
-        add(f"--{rate}-link", metavar="LINK", default="logit", help="by default logit")
+    add("--model", type=str.lower, choices=MODELS, default="cjs", help="by default cjs")
+    for rate, (meaning, has_link) in RATES.items():
+        add(f"--{rate}", metavar="FORMULA", help=f"{meaning}; by default 1", **how)
+        if has_link:
+            add(f"--{rate}-link", metavar="LINK", help="by default logit")
         add(
             f"--fix-{rate}",
             type=_fixed,
@@ -41,6 +77,9 @@ def _add_model(command: argparse.ArgumentParser, many: bool) -> None:
             metavar="VALUE",
             help='a number, or such as "time == 1984: 0"',
         )
+    add("--n-classes", type=int, metavar="N", help="of --model mixture; by default 2")
+    if not many:
+        add("--nodes", type=_nodes, metavar="N", help="quadrature for --model mixed: N, or auto")
     add("--subset", metavar="CONDITION", help="the animals to keep, such as \"sex == 'F'\"")
     add(
         "--c-hat",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import smcjs
+from smcjs._cli.arguments import MODELS, RATES, Model
 from smcjs._cli.output import write_csv, write_json, write_plot
 from smcjs._cli.reading import as_flags, data_of
 from smcjs._data.capture_data import CaptureData, captures_of
@@ -16,7 +17,8 @@ from smcjs._data.covariates import OWN
 from smcjs._errors import DataError, listing
 from smcjs._inference import report
 from smcjs._inference.coefficients import fit_of
-from smcjs._inference.model import RateModel, spec_of
+from smcjs._inference.model import RateModel, candidate, spec_of
+from smcjs._inference.model_set import can_average, takes_means
 from smcjs._inference.results import RateResults
 from smcjs._inference.summary import reworded
 from smcjs._plots.style import plain
@@ -63,8 +65,31 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         raise ValueError("--c-hat-df needs --c-hat with a number.")
     if arguments.by and arguments.c_hat != "gof":
         raise ValueError("--by names the groups of --c-hat gof. Otherwise put them in a formula.")
-    fixes = {name: dict(getattr(arguments, name) or ()) for name in ("fix_phi", "fix_p")}
-    return {"phi_link": arguments.phi_link, "p_link": arguments.p_link, **fixes}
+    taken, given = _arguments_of(MODELS[arguments.model]), {}
+    for choice, model in MODELS.items():
+        for name in _arguments_of(model):
+            if (value := getattr(arguments, name, None)) is None:
+                continue
+            if name not in taken:
+                raise ValueError(f"--{name.replace('_', '-')} needs --model {choice}.")
+            given[name] = dict(value) if name.startswith("fix_") else value
+    if getattr(arguments, "nodes", None) is not None and arguments.model != "mixed":
+        raise ValueError("--nodes needs --model mixed.")
+    return {name: value for name, value in given.items() if name not in RATES}
+
+
+def _arguments_of(model: Model) -> list[str]:
+    own = (name for rate in model.rates for name in (rate, f"{rate}_link", f"fix_{rate}"))
+    return [*own, *model.options]
+
+
+def _formulas(arguments: Namespace, default: Any) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in MODELS[arguments.model].rates}
+    return {name: default if own is None else own for name, own in given.items()}
+
+
+def _title(rate: str) -> str:
+    return f"{RATES[rate].meaning} ({rate})"
 
 
 def _c_hat(
@@ -103,14 +128,14 @@ def _shown(title: str, table: pd.DataFrame) -> str:
 
 def _stacked(rates: dict[str, pd.DataFrame]) -> pd.DataFrame:
     stacked = pd.concat({n: t.astype(object) for n, t in rates.items()}, names=["parameter", None])
-    figures = list(rates["phi"].columns[-5:])
+    figures = list(next(iter(rates.values())).columns[-5:])
     stacked = stacked[[*stacked.columns.drop(figures), *figures]]
     return stacked.reset_index(level=0, allow_duplicates=True)
 
 
 def _draw_survival(results: RateResults, table: pd.DataFrame, how: dict[str, Any], ax: Any) -> None:
     """Draw a curve if survival follows a continuous covariate and not the occasions."""
-    rate = spec_of(results.model).rates["phi"]
+    rate = spec_of(results.model).rate(None)
     numbers = [
         n for f in rate.formula.factors.values() if not f.classed for n in f.names if n in table
     ]
@@ -122,20 +147,29 @@ def _draw_survival(results: RateResults, table: pd.DataFrame, how: dict[str, Any
 
 
 def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
-    model = smcjs.CJS(data, arguments.phi, arguments.p, **_model_options(arguments))
+    kind = getattr(smcjs, MODELS[arguments.model].name)
+    model = kind(data, **_formulas(arguments, "1"), **_model_options(arguments))
     c_hat, text = _c_hat(data, [model], arguments)
-    results = model.fit()
+    results = model.fit() if arguments.nodes is None else model.fit(nodes=arguments.nodes)
     if isinstance(c_hat, float | Namespace):
         results = results.with_c_hat(arguments.c_hat, arguments.c_hat_df)
     elif c_hat is not None:
         results = results.with_c_hat(c_hat)
     how = {"interval": arguments.interval, "alpha": arguments.alpha}
-    phi, p = (results.probabilities(name, by_class=True, **how) for name in ("phi", "p"))
+    fit = fit_of(results)
+    rates = {name: results.probabilities(name, by_class=True, **how) for name in fit.spec.rates}
     text += [results.summary(alpha=arguments.alpha).as_text()]
-    text += [_shown("Survival (phi)", phi), _shown("Recapture (p)", p)]
-    written = arguments.csv or arguments.json
-    rates = {"phi": phi, "p": p}
-    rates = {name: results.probabilities(name, **how) for name in rates} if written else rates
+    text += [_shown(_title(name).capitalize(), table) for name, table in rates.items()]
+    draw = partial(_draw_survival, results, next(iter(rates.values())), how)
+    means = {}
+    for name in rates:
+        if not fit.spec.has_mean(name):
+            continue
+        mean = partial(results.mean_probabilities, name, alpha=arguments.alpha)
+        text += [_shown(f"Mean {_title(name)} over animals", mean(by_class=True))]
+        means[f"mean_{name}"] = mean()
+    if arguments.csv or arguments.json:
+        rates = {name: results.probabilities(name, **how) for name in rates} | means
     coefficients = pd.DataFrame(
         {
             "estimate": results.params.where(results.status == "ok"),
@@ -146,30 +180,43 @@ def _fit(data: CaptureData, arguments: Namespace) -> _Outcome:
     names = ("converged", "llf", "deviance", "nobs", "n_estimable", "c_hat", "aic", "aicc", "qaicc")
     everything = {
         "formulas": results.model.formulas,
-        **{name: getattr(results, name) for name in names},
+        **{name: _if_it_has(results, name) for name in names},
         "coefficients": coefficients.reset_index(names="name"),
         **rates,
-        "notes": report.notes(fit_of(results)),
+        "notes": report.notes(fit),
     }
-    draw = partial(_draw_survival, results, phi, how)
+    if arguments.json and hasattr(results, "random_sd_table"):
+        everything["random_sd"] = results.random_sd_table(arguments.alpha).reset_index(names="term")
     return _Outcome("\n\n".join(text), _stacked(rates), everything, draw)
 
 
+def _if_it_has(results: RateResults, name: str) -> Any:
+    try:
+        return getattr(results, name)
+    except NotImplementedError:
+        return None
+
+
 def _select(data: CaptureData, arguments: Namespace) -> _Outcome:
-    options, phi, p = _model_options(arguments), arguments.phi or ["1"], arguments.p or ["1"]
+    kind = getattr(smcjs, MODELS[arguments.model].name)
+    options, lists = _model_options(arguments), _formulas(arguments, ["1"])
     # A mistake in any formula ends the command before the first fit.
-    checked = [smcjs.CJS(data, formula, p[0], **options) for formula in phi]
-    checked += [smcjs.CJS(data, phi[0], formula, **options) for formula in p[1:]]
+    first = {name: formulas[0] for name, formulas in lists.items()}
+    tried = [first, *(first | {name: f} for name, formulas in lists.items() for f in formulas[1:])]
+    checked = [candidate(kind, data, formulas | options) for formulas in tried]
     c_hat, text = _c_hat(data, checked, arguments)
     del checked
-    models = smcjs.fit_models(
-        data, phi, p, criterion=arguments.criterion, c_hat=c_hat, n_jobs=arguments.jobs, **options
-    )
+    how = {"criterion": arguments.criterion, "c_hat": c_hat, "n_jobs": arguments.jobs}
+    models = smcjs.fit_models(data, model=kind, **how, **lists, **options)
+    specs = [fit_of(results).spec for results in models.results]
+    names = [name for name in lists if can_average(specs, name)]
     averages, classes = (
-        {n: models.average(n, alpha=arguments.alpha, by_class=by_class) for n in ("phi", "p")}
+        {n: models.average(n, alpha=arguments.alpha, by_class=by_class) for n in names}
         for by_class in (False, True)
     )
-    text += [repr(models), _shown("Model-averaged survival (phi)", classes["phi"])]
+    title = f"Model-averaged {_title(names[0])}"
+    title += ", as a mean over animals" * takes_means(specs, names[0])
+    text += [repr(models), _shown(title, classes[names[0]])]
     everything = {"criterion": models.criterion, "models": models.table, **averages}
     everything["c_hat"] = models.best.c_hat
     return _Outcome(

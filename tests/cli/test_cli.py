@@ -1,5 +1,6 @@
 """The command line."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 
 import smcjs
 from smcjs._cli import main
+from smcjs._cli.arguments import MODELS, RATES
 
 
 @pytest.fixture
@@ -160,3 +162,44 @@ def test_a_continuous_covariate_is_drawn_as_a_curve(run, frame, tmp_path, monkey
         pytest.approx(females.min()),
         pytest.approx(females.max()),
     )
+
+
+@pytest.fixture(scope="module")
+def unequal():
+    groups = {"shy": [60] * 5, "bold": [60] * 5}
+    return smcjs.simulate(0.85, {"shy": 0.2, "bold": 0.8}, groups, seed=1)
+
+
+def test_a_mixture_and_an_animal_effect(run, unequal):
+    unequal.to_inp("unequal.inp")
+    for flags, model in [
+        (["mixture", "--p", "mixture"], smcjs.MixtureCJS(unequal)),
+        (
+            ["mixed", "--p", "(1|animal)", "--nodes", "auto"],
+            smcjs.MixedCJS(unequal, p="(1|animal)"),
+        ),
+    ]:
+        status, out, _ = run("fit", "unequal.inp", "--model", *flags, "--json", "a.json")
+        results, written = model.fit(), load("a.json")
+        mean = results.mean_probabilities("p")["estimate"][0]
+        assert status == 0 and "Mean recapture (p) over animals" in out
+        assert [written["llf"], written["mean_p"][0]["estimate"]] == pytest.approx(
+            [results.llf, mean]
+        )
+    assert written["random_sd"][0]["estimate"] == pytest.approx(results.random_sd.iloc[0])
+    status, out, _ = run("select", "unequal.inp", "--model", "mixture", "--phi", "1", "mixture")
+    assert status == 0 and "2 classes" in out and "as a mean over animals" in out
+
+
+@pytest.mark.parametrize("flag", [("--pi", "sex"), ("--n-classes", "3"), ("--nodes", "9")])
+def test_a_flag_of_another_model_is_refused(run, flag):
+    status, _, err = run("fit", "dipper", *flag)
+    assert status == 1 and f"{flag[0]} needs --model mix" in err
+
+
+def test_the_table_of_models_names_their_own_arguments():
+    for model in MODELS.values():
+        arguments = set(inspect.signature(getattr(smcjs, model.name)).parameters)
+        assert set(model.rates) == {name for name in arguments if f"fix_{name}" in arguments}
+        assert all(RATES[rate].has_link == (f"{rate}_link" in arguments) for rate in model.rates)
+        assert set(model.options) <= arguments
