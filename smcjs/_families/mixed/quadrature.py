@@ -34,6 +34,7 @@ SETTLED = 2e-4  # ln L is settled when the next rule changes it by less
 _RULES = {1: (11, 17, 27, 43, 69, 111, 179), 2: (7, 11, 17, 27, 43, 69)}  # by the number of terms
 _STRAYED, _CLOSE = 0.3, 1e-3  # distances of a posterior from its nodes, in its own spreads
 _MOST_MOVES = 40
+_LARGEST_SD = 15  # logits
 _BATCH_CELLS = 2**15  # cells x nodes in one call of the kernel
 _BATCH_SCORES = 2**23  # pieces x nodes x coordinates held at once
 
@@ -175,7 +176,9 @@ class Quadrature(Integrated):
         return found
 
     def evaluate(self, z: Array, order: int = 2, barrier: float = 0.0) -> Value:
-        """Give the marginal ln L at psi, and its derivatives."""
+        """Give the marginal ln L at psi, and its derivatives; -inf where no rule would serve."""
+        if (np.abs(z[self._pieces.size :]) > _LARGEST_SD * self.units).any():
+            return Value(-np.inf)
         loglike, b, chance = self.adapted(z, _STRAYED)
         total, copies = Sum(len(z), order), self.groups.copies
         total.add(copies @ loglike)
@@ -191,6 +194,10 @@ class Quadrature(Integrated):
         if order == 2:
             total.hessian -= outer_sum(mean, copies)
         return total.result()
+
+    def runs_away(self, psi: Array) -> bool:
+        """Tell whether a standard deviation is on its way to infinity."""
+        return bool((np.abs(psi[self._pieces.size :]) > 0.8 * _LARGEST_SD * self.units).any())
 
     def _mean_scores(self, psi: Array, b: Array, chance: Array, factors: Array) -> Array:
         """Give the posterior means of factor x score, for `factors` by (unit, node, factor)."""

@@ -31,6 +31,7 @@ from smcjs._numerics.optimise import Optimum
 from smcjs._numerics.profile import Profile
 
 _ROUGH = 0.005  # an error in ln L beyond which a fit or a profile limit is not to be trusted
+_UNBOUNDED = 8  # logits: with such an sd nearly every rate is 0 or 1, so a limit counts as infinite
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,6 +41,7 @@ class QuadratureFit(MixedFit):
     spec: QuadratureSpec
     nodes: int
     error: float  # the change in ln L that more nodes make
+    runs_away: bool  # a standard deviation has no maximum
     psi_root: Array  # of the covariance of psi; its first columns go with those of `root`
 
     @classmethod
@@ -50,10 +52,11 @@ class QuadratureFit(MixedFit):
         rule = spec.rule_at(psi)
         rule.adapted(psi)
         at, error = rule.evaluate(psi), rule.error(psi)
-        converged = optimum.converged and (spec.nodes is not None or error < _ROUGH)
+        accurate, runs_away = spec.nodes is not None or error < _ROUGH, rule.runs_away(psi)
+        converged = optimum.converged and accurate and not runs_away
         found, root = examined(spec, optimum._replace(at=at, converged=converged), "quadrature")
         found |= cls._effect_fields(spec, rule, psi, root, found)
-        return cls(**found, nodes=rule.n_nodes, error=error, psi_root=root)
+        return cls(**found, nodes=rule.n_nodes, error=error, runs_away=runs_away, psi_root=root)
 
     @staticmethod
     def _effect_fields(
@@ -93,16 +96,16 @@ class QuadratureFit(MixedFit):
     def limits_of_sd(self, i: int, cut: float) -> tuple[float, float]:
         """Give the profile limits of a standard deviation, with the nodes that the upper needs."""
         rule, se = self.surface, self.sd_se[i] if self.sd[i] else np.inf
+        awkward, end = bool(self.geometry.boundary.size), _UNBOUNDED * self.spec.sd_units[i]
         while True:
-            awkward = bool(self.geometry.boundary.size or self.sd_status.any())
             profile = Profile(rule, self.psi, self.sd_axis(i), se, awkward)
-            upper = profile.limit(cut, 1, np.inf)
-            if self.spec.nodes or upper == np.inf:
+            upper = profile.limit(cut, 1, end) if self.sd[i] < end else end
+            if self.spec.nodes or self.sd[i] >= end:
                 break
-            if (finer := rule.settled(profile.point(upper), _ROUGH)) is rule:
+            if (finer := rule.settled(profile.point(upper), 4 * _ROUGH)) is rule:
                 break
             rule = finer
-        return profile.limit(cut, -1, 0.0), upper
+        return profile.limit(cut, -1, 0.0), upper if upper < end else np.inf
 
     def figures(self) -> list[tuple[str, str]]:
         """Give the summary's lines on the fit."""
@@ -117,11 +120,17 @@ class QuadratureFit(MixedFit):
     def further_problems(self) -> list[Problem]:
         """Add a warning if more nodes would change ln L."""
         problems = super().further_problems()
-        if self.error > (_ROUGH / 2 if self.spec.nodes else 2 * SETTLED):
+        if self.runs_away:
+            message = (
+                "A standard deviation grows without bound: the data fit best if each animal's rate "
+                "is 0 or 1. Try MixtureCJS, or leave the effect out."
+            )
+            problems.append((ConvergenceWarning, message))
+        elif self.error > (_ROUGH / 2 if self.spec.nodes else 2 * SETTLED):
             remedy = (
                 'Raise nodes, or use nodes="auto".'
                 if self.spec.nodes
-                else "A standard deviation is too large for the data to bound; simplify the model."
+                else "A standard deviation is too large to integrate over; try MixtureCJS."
             )
             message = (
                 f"ln L is not settled with {self.nodes} nodes: more change it by {self.error:.2g}."
@@ -131,7 +140,12 @@ class QuadratureFit(MixedFit):
 
     def saved(self) -> dict[str, Any]:
         """Give it, without its model, as plain values."""
-        own = {"nodes": self.nodes, "error": self.error, "psi_root": self.psi_root}
+        own = {
+            "nodes": self.nodes,
+            "error": self.error,
+            "runs_away": self.runs_away,
+            "psi_root": self.psi_root,
+        }
         return {**super().saved(), **own}
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,8 @@ from smcjs._families.mixed.grouping import Grouping, why_no_quadrature
 from smcjs._families.mixed.quadrature import Effect, Quadrature
 from smcjs._families.mixed.spec import MixedCJSSpec
 from smcjs._numerics.arrays import Array
-from smcjs._numerics.optimise import Callback, Optimum, climb
-from smcjs._numerics.search import is_small, is_sparse, restarted
+from smcjs._numerics.optimise import Callback, Optimum, climb, random_starts
+from smcjs._numerics.search import SAME_PEAK, is_small, is_sparse
 
 FEWEST_NODES, MOST_NODES = 5, 250
 
@@ -107,17 +109,33 @@ class QuadratureSpec(MixedCJSSpec):
         plain = climb(fixed, fixed.start)
         if z is None:
             z = fixed.start if fixed.n_extreme(plain.z) else plain.z
-        found = _climbed(rule, np.append(z, 0.7 * units), limit)
-        if found.converged and n_starts is None:
-            # A variance of 0 is always a stationary point, and may be one of two maxima.
-            if not self.tidied(found.z)[fixed.size :].all():
-                found = _better(found, _climbed(rule, np.append(z, 2 * units), limit))
-            if found.at.value < plain.at.value - 1e-6:
-                found = _better(found, _climbed(rule, np.append(plain.z, 0 * units), limit))
+        ends = [_climbed(rule, np.append(z, 0.7 * units), limit)]
+        starts = []
+        if n_starts is None and (ends[0].converged or limit >= 100):
             n_starts = 4 if is_small(fixed) and is_sparse(fixed) else 1
-        if n_starts is not None and n_starts > 1:
-            found = restarted(rule, found, n_starts - 1, n_starts - 1, limit)
-        return self._refined(rule, found, limit)
+            # A variance of 0 is always a stationary point, and may be one of two maxima.
+            sd = self.tidied(ends[0].z)[fixed.size :] / units
+            if not sd.all():
+                starts.append(np.append(z, 2 * units))
+            if ends[0].at.value < plain.at.value or sd.max() > 3:
+                starts.append(np.append(plain.z, 0 * units))
+        starts += islice(random_starts(rule, (1.0, 2.0)), (n_starts or 1) - 1)
+        ends += [_climbed(rule, start, limit) for start in starts]
+        return self._best(rule, ends, limit)
+
+    def _best(self, rule: Quadrature, ends: Sequence[Optimum], limit: int) -> Optimum:
+        """Refine the highest ends first. Few nodes can make a maximum where more find none."""
+        best, tried = None, np.inf
+        for end in sorted(ends, key=lambda own: -round(own.at.value, 6)):
+            if best is not None and best.converged and end.at.value < best.at.value + SAME_PEAK:
+                break
+            if end.at.value < tried - 1e-4:
+                found, tried = self._refined(rule, end, limit), end.at.value
+                if best is None or found.at.value > best.at.value:
+                    best = found
+        assert best is not None
+        ties = (end.z for end in ends if abs(end.at.value - best.at.value) < 1e-3)
+        return best._replace(ties=tuple(ties))
 
     def _refined(self, rule: Quadrature, found: Optimum, limit: int) -> Optimum:
         rule = rule.with_nodes(self.nodes) if self.nodes else rule.settled(found.z)
@@ -148,12 +166,8 @@ def _climbed(rule: Quadrature, psi: Array, limit: int) -> Optimum:
     while True:
         found = climb(rule, psi, min(30, limit - used), 1e-9)
         psi, used = found.z, used + found.iterations
-        if found.converged or used >= limit or not found.iterations:
+        if found.converged or used >= limit or not found.iterations or rule.runs_away(psi):
             return found._replace(iterations=used)
-
-
-def _better(found: Optimum, other: Optimum) -> Optimum:
-    return other if other.converged and other.at.value > found.at.value + 1e-6 else found
 
 
 def with_nodes(spec: MixedCJSSpec, nodes: int | str) -> QuadratureSpec:

@@ -10,9 +10,10 @@ totals are those of the data.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.special import log_softmax
@@ -194,6 +195,16 @@ class MixtureLikelihood(CJSLikelihood):
         """Give a random start, in which the classes differ more than the cells within them."""
         shifts = rng.normal(0, np.clip(size / 2, 1, 2), (len(self.scales), self.n_classes))
         return self._parted(super().scattered(rng, size / 4), shifts - self._spread([0.6, 0.8, 0]))
+
+    def lopsided(self) -> Iterator[Array]:
+        """Yield starts at which the first class is rare, and far from the rest in phi, p or both."""
+        level = self.level([scale.start for scale in self.scales])
+        centre = self._parted(level, self._spread([0.3, 0.4, 0]))
+        for phi, p in product((0, -3, 3), repeat=2):
+            shifts = np.zeros((len(self.scales), self.n_classes))
+            shifts[:, 0] = phi, p, -3
+            if phi or p:
+                yield self._parted(centre, shifts)
 
     @property
     def restarts(self) -> tuple[int, int]:

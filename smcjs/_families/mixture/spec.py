@@ -27,6 +27,7 @@ from smcjs._inference.spec import Description
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.basis import Basis
 from smcjs._numerics.geometry import Structure
+from smcjs._numerics.optimise import Callback, Optimum, climb
 
 
 class MixtureCJSSpec(CJSSpec):
@@ -89,6 +90,24 @@ class MixtureCJSSpec(CJSSpec):
             return self.attached(data).likelihood.unit_information(z)
 
         return structure_of(self, self.likelihood.unit_information(z), information)
+
+    def maximise(
+        self,
+        z: Array | None = None,
+        maxiter: int | None = None,
+        callback: Callback = None,
+        n_starts: int | None = None,
+    ) -> Optimum:
+        """Find the maximum. Before classes are taken to collapse, look for a rare one."""
+        best = super().maximise(z, maxiter, callback, n_starts)
+        if n_starts is not None or not best.converged or not self.classes.idle(best.z):
+            return best
+        for start in self.likelihood.lopsided():
+            if climb(self.likelihood, start, 60, 1e-4).at.value > best.at.value + 1e-4:
+                other = super().maximise(start, maxiter, None, 1)
+                if other.converged and other.at.value > best.at.value:
+                    best = other._replace(peaks=(*best.peaks, other.at.value))
+        return best
 
     def class_rates(self, params: Array, records: Records) -> tuple[Array, Array, Array]:
         """Do as `CJSSpec.release_rates`, with phi and p by (interval, stratum, class)."""
