@@ -33,6 +33,7 @@ nav:
       - model-selection.md
       - fit.md
       - random-effects.md
+      - heterogeneity.md
       - tag-loss.md
       - study-design.md
       - command-line.md

@@ -9,8 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import integrate, stats
-from scipy.special import expit, logit
+from scipy import integrate, special, stats
 from speed import WORKLOADS, make_frame, timed
 
 import smcjs
@@ -20,7 +19,9 @@ SHY, LOW, HIGH = 0.6, 0.15, 0.7  # the share of shy animals, their p, and that o
 MEDIAN, SD = 0.35, 1.2
 MEANS = {
     "classes": SHY * LOW + (1 - SHY) * HIGH,
-    "normal": integrate.quad(lambda b: expit(logit(MEDIAN) + SD * b) * stats.norm.pdf(b), -9, 9)[0],
+    "normal": integrate.quad(
+        lambda b: special.expit(special.logit(MEDIAN) + SD * b) * stats.norm.pdf(b), -9, 9
+    )[0],
 }
 MODELS = {
     "CJS": lambda data: smcjs.CJS(data),
@@ -32,7 +33,7 @@ MODELS = {
 def catchability(kind, n, rng):
     if kind == "classes":
         return np.where(rng.random(n) < SHY, LOW, HIGH)
-    return expit(rng.normal(logit(MEDIAN), SD, n))
+    return special.expit(rng.normal(special.logit(MEDIAN), SD, n))
 
 
 def study(kind, seed):
@@ -78,7 +79,7 @@ def one_set_of_broods(size, seed):
     warnings.simplefilter("ignore")
     rng, nest = np.random.default_rng(seed), np.arange(300) // size
     marked = pd.DataFrame({"time": 1, "nest": nest, "own": rng.normal(0.8, 0.7, 300)[nest]})
-    data = smcjs.simulate(lambda own: expit(own), 0.6, marked, times=range(1, 7), seed=rng)
+    data = smcjs.simulate(lambda own: special.expit(own), 0.6, marked, times=range(1, 7), seed=rng)
     model = smcjs.MixedCJS(data, "(1|nest)")
     fits = {"Laplace": model.fit(), "quadrature": model.fit(nodes="auto")}
     return {"size": size, **{name: fit.random_sd.iloc[0] for name, fit in fits.items()}}

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from smcjs._cli.arguments import parser
+from smcjs._cli.arguments import as_model_flags, parser
 from smcjs._cli.reading import as_flags
 
 
@@ -35,4 +35,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"smcjs: {kind}: {as_flags(str(message))}", file=sys.stderr)
+    print(f"smcjs: {kind}: {as_flags(as_model_flags(str(message)))}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import re
 from typing import Any, NamedTuple
 
 import smcjs
@@ -40,6 +41,16 @@ RATES = {
     "p": Rate("recapture"),
     "pi": Rate("share of each class", has_link=False),
 }
+
+
+def as_model_flags(message: str) -> str:
+    """Reword, as flags, the classes and their arguments that a message advises."""
+    for choice, model in MODELS.items():
+        if choice != "cjs":
+            message = re.sub(rf"\b{model.name}\b(?!\()", f"--model {choice}", message)
+    message = re.sub(rf'\b({"|".join(RATES)})="', r'--\1 "', message)
+    message = re.sub(r"\bn_classes=", "--n-classes ", message)
+    return re.sub(r'(fit\()?nodes="auto"(?(1)\))', "--nodes auto", message)
 
 
 def _nodes(text: str) -> int | str:

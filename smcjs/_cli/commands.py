@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import smcjs
-from smcjs._cli.arguments import MODELS, RATES, Model
+from smcjs._cli.arguments import MODELS, RATES, Model, as_model_flags
 from smcjs._cli.output import write_csv, write_json, write_plot
 from smcjs._cli.reading import as_flags, data_of
 from smcjs._data.capture_data import CaptureData, captures_of
@@ -236,5 +236,5 @@ def _marray(data: CaptureData, arguments: Namespace) -> _Outcome:
 def _gof(data: CaptureData, arguments: Namespace) -> _Outcome:
     gof = smcjs.goodness_of_fit(data, arguments.by)
     names = ("statistic", "df", "pvalue", "c_hat", "table", "components", "signed", "unavailable")
-    text = reworded(gof.summary(), as_flags).as_text()
+    text = reworded(reworded(gof.summary(), as_model_flags), as_flags).as_text()
     return _Outcome(text, gof.table, {name: getattr(gof, name) for name in names})

@@ -104,7 +104,10 @@ class RateSpec:
         """Look up the variables that the formula and the conditions read."""
         lookup = covariates.with_axes(self.own)
         conditions = {name: lookup.variable(name) for name in self.fixes.names}
-        return self.formula.variables(lookup) | conditions
+        found = self.formula.variables(lookup) | conditions
+        # Rates are matched by the identity of their variables, so take the data's own objects.
+        plain = [name for name in found if covariates.knows(name) and name not in self.own_names]
+        return found | {name: covariates.variable(name) for name in plain}
 
     def design(
         self, variables: Mapping[str, Variable], strata: Strata, unlooked: Array | None = None

@@ -69,7 +69,8 @@ def _curves(fit: Fit, name: str, which: str, at: Mapping[str, Any]) -> Classes:
         for part in (classes.labels, classes.cells[0])
     )
     held |= {other: value for other, value in at.items() if np.ndim(value) == 0}
-    held = classes.labels.attrs["held"] | held
+    effects = {other: value for other, value in cells.attrs["held"].items() if other not in cells}
+    held = classes.labels.attrs["held"] | held | effects
     labels.attrs = {"worded": classes.labels.attrs["worded"], "held": held}
     return Classes(labels, [frame], equal_cells([rate], [frame]))
 

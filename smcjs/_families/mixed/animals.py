@@ -54,6 +54,13 @@ class AnimalSpec(QuadratureSpec):
             return super().random_terms
         return {(name, frozenset([ANIMAL])): term.by for name, term in self.terms}
 
+    def cells(self, which: str, listed: Collection[str] = ()) -> pd.DataFrame:
+        """List the cells of the median animal, and say that its effect is held at 0."""
+        cells = super().cells(which, listed)
+        effects = {term.expression: 0 for name, term in self.terms if name == which}
+        cells.attrs["held"] = cells.attrs.get("held", {}) | effects
+        return cells
+
     def heterogeneity(self, which: str) -> Hashable:
         """Say whether a rate has an effect for each animal."""
         return ANIMAL if which in dict(self.terms) else None
@@ -169,11 +176,12 @@ class _SampledSpec(MixedCJSSpec):
     hidden: Collection[str] = ()  # the variables of the terms with an effect for each animal
 
     def cells(self, which: str, listed: Collection[str] = ()) -> pd.DataFrame:
-        needed = {*self.rates[which].names}
-        for name, term in self.terms:
-            if name == which and not set(term.names) <= set(self.hidden):
+        needed, cells = {*self.rates[which].names}, super().cells(which, listed)
+        for term in (term for name, term in self.terms if name == which):
+            if set(term.names) <= set(self.hidden):
+                cells.attrs["held"][term.expression] = 0
+            else:
                 needed |= set(term.names)
-        cells = super().cells(which, listed)
         kept = [name for name in cells if name in needed]
         shown = cells[kept].drop_duplicates().sort_values(kept) if kept else cells[kept][:1]
         return shown.reset_index(drop=True)

@@ -78,15 +78,18 @@ def is_per_animal(data: Captures, term: RandomTerm) -> bool:
         if not is_lifelong(data, term):
             raise term.too_fine()
         return True
-    if not is_lifelong(data, term) or not any(
-        v.individual for v in _variables(data, term).values()
-    ):
-        return False
-    try:
-        sizes = Grouping.of(data, term).sizes
-    except DataError:  # a value may be missing where the rate is fixed; the design decides
+    individual = any(variable.individual for variable in _variables(data, term).values())
+    if not individual or (sizes := group_sizes(data, term)) is None:
         return False
     return len(sizes) > max(1, min(sizes.sum() / 2, MAX_COLUMNS - 1))
+
+
+def group_sizes(data: Captures, term: RandomTerm) -> Array | None:
+    """Count the animals of each group; None if the term does not put each in one for life."""
+    try:
+        return Grouping.of(data, term).sizes if is_lifelong(data, term) else None
+    except DataError:  # a value may be missing where the rate is fixed; the design decides
+        return None
 
 
 def why_no_quadrature(data: Captures, terms: Sequence[RandomTerm]) -> str | None:

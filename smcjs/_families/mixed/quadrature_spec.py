@@ -92,7 +92,8 @@ class QuadratureSpec(MixedCJSSpec):
 
     def marginal_loglike(self, psi: Array) -> float:
         """Give the marginal ln L."""
-        return float(self.groups.copies @ self.rule_at(psi).adapted(psi)[0])
+        rule = self.rule_at(psi)
+        return float(rule.groups.copies @ rule.adapted(psi)[0])
 
     def maximise(
         self,

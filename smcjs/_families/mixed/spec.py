@@ -14,7 +14,7 @@ from smcjs._design.rates import RateSpec
 from smcjs._design.strata import Strata
 from smcjs._families.cjs.chunks import CJSLikelihood
 from smcjs._families.cjs.spec import CJSSpec
-from smcjs._families.mixed.grouping import Grouping, is_lifelong, why_no_quadrature
+from smcjs._families.mixed.grouping import group_sizes
 from smcjs._families.mixed.likelihood import Marginal
 from smcjs._families.mixed.terms import MixedFormula, RandomTerm
 from smcjs._inference.spec import Description, Spec
@@ -257,15 +257,14 @@ class MixedCJSSpec(Spec[Captures, CJSLikelihood]):
     def cautions(self) -> list[str]:
         """Add the terms whose groups are too small for Laplace's approximation."""
         cautions = self.fixed.cautions()
-        single = why_no_quadrature(self.data, [term for _, term in self.terms]) is None
         for name, term in self.terms:
-            if not is_lifelong(self.data, term):
-                continue
-            if (size := np.median(Grouping.of(self.data, term).sizes)) < _SMALL_GROUP:
-                remedy = 'fit(nodes="auto"), which integrates exactly' if single else "sample()"
+            sizes = group_sizes(self.data, term)
+            if sizes is not None and (size := np.median(sizes)) < _SMALL_GROUP:
+                others = any(set(own.names) != set(term.names) for _, own in self.terms)
+                remedy = "sample()" if others else 'quadrature: fit(nodes="auto")'
                 cautions.append(
-                    f"The groups of {name}.{term.expression} are small: the median is {size:g} "
-                    "animal(s). Laplace's approximation is then poor, and tends to make the "
+                    f"The groups of {name}.{term.expression} are small, with a median size of "
+                    f"{size:g}. Laplace's approximation is then poor, and tends to make the "
                     f"standard deviation too small. Use {remedy}."
                 )
         return cautions

@@ -197,7 +197,7 @@ class MixtureLikelihood(CJSLikelihood):
         return self._parted(super().scattered(rng, size / 4), shifts - self._spread([0.6, 0.8, 0]))
 
     def lopsided(self) -> Iterator[Array]:
-        """Yield starts at which the first class is rare, and far from the rest in phi, p or both."""
+        """Yield starts at which one class is rare, and far from the rest in phi, p or both."""
         level = self.level([scale.start for scale in self.scales])
         centre = self._parted(level, self._spread([0.3, 0.4, 0]))
         for phi, p in product((0, -3, 3), repeat=2):

@@ -77,6 +77,8 @@ def test_estimates_errors_and_effects_by_hand(animals, results):
     assert_allclose(table.iloc[0, :2].tolist(), [mean(x), np.sqrt(slope @ cov @ slope)], 1e-3)
     assert results.predict(which="p")[0] == pytest.approx(special.expit(x[1]))
 
+    assert results.probabilities("p").attrs["held"] == {"(1|animal)": 0} != table.attrs["held"]
+
     def moment(x, power=1):
         posterior = animal_posterior(animals[:8], x)
         return posterior @ (x[2] * GRID) ** power / posterior.sum(axis=1)

@@ -226,6 +226,8 @@ def test_a_set_with_cjs_averages_the_means(by_sex, cjs):
     assert (
         smcjs.ModelSet([by_sex]).average("pi").round(9).equals(by_sex.probabilities("pi").round(9))
     )
+    both = smcjs.ModelSet([by_sex, CJS(data, "1", "sex").fit()]).average("p", by_class=True)
+    assert_allclose(both[FIGURES], by_sex.mean_probabilities("p")[FIGURES], 1e-5)
     with pytest.raises(ValueError, match="pi does not mean the same"):
         models.average("pi")
 
