@@ -197,9 +197,10 @@ def test_a_flag_of_another_model_is_refused(run, flag):
     assert status == 1 and f"{flag[0]} needs --model mix" in err
 
 
-def test_advice_names_the_flags(run):
+def test_advice_names_the_flags(run, unequal):
+    unequal.to_inp("unequal.inp")
     assert "Use --model mixed." in run("fit", "dipper", "--p", "(1|animal)")[2]
-    assert 'as in --p "mixture"' in run("fit", "dipper", "--model", "mixture")[2]
+    assert 'as in --p "mixture"' in run("fit", "unequal.inp", "--model", "mixture")[2]
 
 
 def test_the_table_of_models_names_their_own_arguments():

@@ -151,8 +151,16 @@ def test_three_shares_by_every_route():
         results.probabilities("pi", interval="profile")
 
 
-def test_classes_that_collapse_leave_the_cjs_estimates():
+def test_a_rare_class_is_sought_before_a_collapse_is_reported():
+    """The usual starts all end with equal classes."""
     data = smcjs.simulate(0.7, 0.6, [100] * 6, seed=2)
+    results = MixtureCJS(data, "mixture", "1").fit()
+    assert not results.collapsed and results.llf > CJS(data).fit().llf + 1e-3
+
+
+def test_classes_that_collapse_leave_the_cjs_estimates():
+    """Classes can only make survival rise with age, and here it falls."""
+    data = smcjs.simulate(lambda Age: 0.9 - 0.1 * Age, 0.6, [100] * 6, seed=2)
     with pytest.warns(ConfoundingWarning, match="collapse into one"):
         results = MixtureCJS(data, "mixture", "1").fit()
     one = CJS(data).fit()
