@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from smcjs._cli.arguments import parser
+from smcjs._cli.arguments import as_model_flags, parser
 from smcjs._cli.reading import as_flags
 
 
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         return 1
-    except (ValueError, ImportError, MemoryError) as error:
+    except (ValueError, ImportError, MemoryError, NotImplementedError) as error:
         _say("error", str(error) or "There is not enough memory.")
         return 1
     except KeyboardInterrupt:
@@ -35,4 +35,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"smcjs: {kind}: {as_flags(str(message))}", file=sys.stderr)
+    print(f"smcjs: {kind}: {as_flags(as_model_flags(str(message)))}", file=sys.stderr)

@@ -12,14 +12,16 @@ import pandas as pd
 from scipy import stats
 
 from smcjs._design.rates import RateSpec, Rows
+from smcjs._design.strata import Strata
 from smcjs._errors import check_choice, check_fraction, listing
+from smcjs._inference.prediction import Estimates, estimates
 from smcjs._inference.spec import AnySpec, Description
 from smcjs._inference.summary import Block
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import CONFOUNDED, FIXED, OK, UNREPLICATED, Geometry, has_part
 from smcjs._numerics.likelihood import Scale
 from smcjs._numerics.links import LINKS
-from smcjs._numerics.optimise import Optimum
+from smcjs._numerics.optimise import Optimum, Surface
 from smcjs._numerics.profile import Profile
 from smcjs._numerics.sandwich import Sandwich, by_animal, by_cluster
 from smcjs._numerics.search import is_small
@@ -213,7 +215,33 @@ class Fit:
         se = float(np.linalg.norm(internal @ geometry.root)) if ordinary else np.inf
         awkward = bool(geometry.boundary.size or geometry.flat.size)
         doubtful = is_small(likelihood) and (awkward or bool(self.peaks[1:]))
-        return Profile(likelihood, self.z, internal, se, awkward, doubtful)
+        return Profile(self.surface, self.z, internal, se, awkward, doubtful)
+
+    @property
+    def surface(self) -> Surface:
+        """What a profile climbs."""
+        return self.spec.likelihood
+
+    def check_linear(self, which: str, what: str) -> None:
+        """Refuse what needs a rate's `rows` to hold for all coefficients, if they do not."""
+
+    def check_restriction(self, smaller: Fit) -> None:
+        """Refuse a nested model against which the likelihood ratio is not chi-square."""
+
+    @property
+    def over_animals(self) -> Fit:
+        """The same fit, with each rate averaged over any hidden differences between animals."""
+        return self
+
+    def known_alive(self, which: str) -> tuple[Strata, Array]:
+        """See `Spec.known_alive`."""
+        return self.spec.known_alive(self.predictor(which))
+
+    @property
+    def flags(self) -> list[str]:
+        """What a table of models says of the fit."""
+        found = {"boundary": self.geometry.boundary.size, "confounded": self.confounded.any()}
+        return [*self.spec.tags, *(flag for flag, holds in found.items() if holds)]
 
     def predictor(self, which: str) -> RateSpec:
         """Give a rate with any random effects, as predictions use it."""
@@ -226,6 +254,14 @@ class Fit:
             matrix = np.zeros((len(own.matrix), len(self.effects)))
             matrix[:, columns] = own.matrix
             yield own._replace(matrix=matrix)
+
+    def estimates(self, which: str, frame: pd.DataFrame) -> Estimates:
+        """Estimate a rate in some cells."""
+        pieces = []
+        for rows, offset, fixed in self.rows(which, frame):
+            eta, se = rows @ self.effects + offset, np.linalg.norm(self.spread(rows), axis=1)
+            pieces.append((eta, se, self.status_of(rows), self.geometry.runs_away(rows), fixed))
+        return estimates(self.scales[which], *map(np.concatenate, zip(*pieces, strict=True)))
 
     def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute a plain value once. It then outlives `remove_data`, and is saved."""

@@ -15,7 +15,7 @@ from smcjs._errors import DataError, check_fraction, warn
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
-from smcjs._inference.probabilities import estimates_of, labelled_cells
+from smcjs._inference.probabilities import labelled_cells
 from smcjs._inference.results import RateResults
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
@@ -31,16 +31,16 @@ def bootstrap(
     results: RateResults, draw: Draw, nrep: int, seed: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
     """Refit the model to data that `draw` makes from its own."""
-    spec = fit_of(results).spec
-    task = partial(_replicate, spec, draw)
+    fit = fit_of(results)
+    task = partial(_replicate, type(fit), fit.spec, draw)
     found = keep_converged(run(task, streams(seed, nrep), n_jobs, progress, "Bootstrap"))
     return Bootstrap(results, found)
 
 
-def _replicate(spec: AnySpec, draw: Draw, rng: np.random.Generator) -> Fit | None:
+def _replicate(kind: type[Fit], spec: AnySpec, draw: Draw, rng: np.random.Generator) -> Fit | None:
     if (data := draw(spec.data, rng)) is None:
         return None
-    fit = Fit.of(spec.with_data(data))
+    fit = kind.of(spec.with_data(data))
     return replace(fit, spec=spec.detached()) if fit.converged else None
 
 
@@ -62,10 +62,9 @@ class Bootstrap(Saved):
         return {"results": self._results, "replicates": [fit.saved() for fit in self._replicates]}
 
     def _set_state(self, state: Mapping[str, Any]) -> None:
-        spec = fit_of(state["results"]).spec
-        Bootstrap.__init__(
-            self, state["results"], [Fit.restored(spec, s) for s in state["replicates"]]
-        )
+        fit = fit_of(state["results"])
+        replicates = [fit.restored(fit.spec, saved) for saved in state["replicates"]]
+        Bootstrap.__init__(self, state["results"], replicates)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {self._results.model!r}, {len(self.params)} replicates>"
@@ -89,8 +88,8 @@ class Bootstrap(Saved):
         """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
         fit = fit_of(self._results)
         labels, frame = labelled_cells(fit, fit.spec.rate(which).name, exog, by_class)
-        found = estimates_of(fit, which, frame)
-        draws = np.array([estimates_of(r, which, frame).value for r in self._replicates])
+        found = fit.estimates(which, frame)
+        draws = np.array([r.estimates(which, frame).value for r in self._replicates])
         # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
         draws[:, np.isnan(found.se)] = np.nan
         limits = _percentiles(draws, alpha)

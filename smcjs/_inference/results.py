@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import IO, Any
 
 import numpy as np
@@ -23,7 +24,6 @@ from smcjs._inference.prediction import Prediction
 from smcjs._inference.probabilities import (
     cells_of,
     classes_of,
-    estimates_of,
     probability_covariance,
     probability_table,
     profile_limits,
@@ -71,7 +71,7 @@ class RateResults(PlottingResults):
         Parameters
         ----------
         which : str, optional
-            "phi" or "p", or a rate of `TagLoss`; by default survival.
+            "phi", "p" or another rate of the model; by default survival.
         exog : DataFrame or dict, optional
             Values of the formula's variables. By default their distinct values in the data, with
             any individual covariate that has over 20 values held at its mean.
@@ -150,7 +150,7 @@ class RateResults(PlottingResults):
             )
         name = self._rate(None if which in ("mean", "linear") else which)
         frame, linear = cells_of(self._fit, name, exog), linear or which == "linear"
-        return Prediction(estimates_of(self._fit, name, frame), self._fit.quantile, frame, linear)
+        return Prediction(self._fit.estimates(name, frame), self._fit.quantile, frame, linear)
 
     def get_margeff(
         self,
@@ -405,11 +405,9 @@ class RateResults(PlottingResults):
         The summary, tests of coefficients and probabilities with Wald intervals still work.
         """
         if (fit := self._fit).spec.has_data:
-            _ = (
-                self.summary(),
-                fit.fingerprint,
-                [classes_of(fit, name, None) for name in fit.spec.rates],
-            )
+            _ = self.summary(), fit.fingerprint
+            for view, name in product({fit, fit.over_animals}, fit.spec.rates):
+                classes_of(view, name, None)
             self._fit = replace(fit, spec=fit.spec.with_data(None))
             self.model = with_spec(self.model, self._fit.spec)
 
