@@ -203,8 +203,12 @@ class Likelihood(ABC):
     def n_observed(self) -> float:
         """The number of times that an animal was observed after its release."""
 
+    def nearest(self, target: Callable[[Chunk, int], Array | float]) -> Array:
+        """Find the z whose linear predictors, without offsets, come closest to some values."""
+        return self._nearest(target)[0]
+
     def _nearest(self, *targets: Callable[[Chunk, int], Array | float]) -> Array:
-        """For each target, find the z whose linear predictors, without offsets, come closest."""
+        """Do so for several targets in one pass, with a row for each."""
         totals = [Sum(self.size, 1) for _ in targets]
         for chunk in self.chunks():
             for i, (scale, block) in enumerate(zip(self.scales, chunk.blocks, strict=True)):
@@ -271,7 +275,7 @@ class Likelihood(ABC):
             wave = np.sin(pace[i, chunk.start :] * key + phase[i, chunk.start :])
             return self.scales[i].unit * wave / np.sqrt(chunk.at_risk)
 
-        (move,) = self._nearest(noise)
+        move = self.nearest(noise)
         mean_square = move @ self.metric @ move / (n_rates * self.exposure)
         return self._towards(self.start, move * size / np.sqrt(max(mean_square, 1e-300)))
 
