@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smcjs._borrowed.statsmodels import (
     ContrastResults,
@@ -19,6 +20,7 @@ from smcjs._borrowed.statsmodels import (
 )
 from smcjs._errors import warn
 from smcjs._inference import wald
+from smcjs._inference.arguments import Coefficients, Hypothesis
 from smcjs._inference.fit import Fit
 from smcjs._inference.model import RateModel, spec_of, unsupported
 from smcjs._inference.report import covariance_note
@@ -216,11 +218,11 @@ class CoefficientResults(Saved, GenericLikelihoodModelResults):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
+        r_matrix: ArrayLike | None = None,
         column: Any = None,
         scale: float | None = None,
         cov_p: None = None,
-        other: Any = None,
+        other: ArrayLike | None = None,
     ) -> Any:
         """Give the covariance of the coefficients, or of linear functions of them.
 
@@ -259,7 +261,7 @@ class CoefficientResults(Saved, GenericLikelihoodModelResults):
         return cov.reshape(left.shape[:-1] + right.shape[:-1])[()]
 
     def t_test(
-        self, r_matrix: Any, cov_p: None = None, use_t: bool | None = None
+        self, r_matrix: Hypothesis, cov_p: None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear functions of the coefficients one by one.
 
@@ -282,7 +284,7 @@ class CoefficientResults(Saved, GenericLikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
+        r_matrix: Hypothesis,
         cov_p: None = None,
         invcov: None = None,
         use_f: bool | None = None,
@@ -341,7 +343,7 @@ class CoefficientResults(Saved, GenericLikelihoodModelResults):
         """
         return wald.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
 
-    def initialize(self, model: Any, params: Any = None, **kwargs: Any) -> None:
+    def initialize(self, model: Any, params: Coefficients | None = None, **kwargs: Any) -> None:
         """Attach the model and coefficients. statsmodels calls this once; results never change."""
         if hasattr(self, "params"):
             raise NotImplementedError("initialize is not available: fit the model again.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -11,6 +10,7 @@ from scipy import stats
 from smcjs._data.covariates import UnknownVariable
 from smcjs._errors import DataError, DataWarning, check_choice, warn
 from smcjs._inference import wald
+from smcjs._inference.arguments import Hypothesis
 from smcjs._inference.fit import Fit
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
@@ -141,7 +141,9 @@ def deviance_drop(larger: Fit, smaller: Fit) -> tuple[float, int]:
     return max(drop, 0.0), df
 
 
-def lr_test(larger: Fit, smaller: Fit, alternative: str, contrast: Any) -> tuple[float, float, int]:
+def lr_test(
+    larger: Fit, smaller: Fit, alternative: str, contrast: Hypothesis | None
+) -> tuple[float, float, int]:
     """See `RateResults.compare_lr_test`."""
     check_choice("alternative", alternative, ("two-sided", "larger", "smaller"))
     drop, df = deviance_drop(larger, smaller)

@@ -16,6 +16,7 @@ from scipy.special import expit, logit
 
 from smcjs._design.rates import Rows
 from smcjs._errors import check_choice, listing
+from smcjs._inference.arguments import NewData
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
 from smcjs._inference.probabilities import cells_of
@@ -39,7 +40,7 @@ class _Argument(Protocol):
 class _Probabilities:
     """A rate, as a Series indexed by its variables, or as a number if it has none."""
 
-    def __init__(self, fit: Fit, name: str, exog: Any) -> None:
+    def __init__(self, fit: Fit, name: str, exog: NewData | None) -> None:
         frame = cells_of(fit, name, exog)
         self.held = frame.attrs.get("held", {}) if exog is None else {}
         self._alone = exog is None and not len(frame.columns)

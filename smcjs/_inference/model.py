@@ -15,6 +15,7 @@ from smcjs._borrowed.statsmodels import GenericLikelihoodModel, clear_endog, set
 from smcjs._data.capture_data import CaptureData
 from smcjs._data.frames import as_pandas, is_frame
 from smcjs._inference import wald
+from smcjs._inference.arguments import Coefficients, Hypothesis, NewData
 from smcjs._inference.optimisers import as_params
 from smcjs._inference.probabilities import as_frame
 from smcjs._inference.spec import AnySpec
@@ -81,10 +82,10 @@ class RateModel(Saved, GenericLikelihoodModel):
     def __repr__(self) -> str:
         return repr(self._spec)
 
-    def _point(self, params: Any) -> Array:
+    def _point(self, params: Coefficients) -> Array:
         return self._spec.unconstrained.basis.point(as_params(self._spec, params))
 
-    def _evaluate(self, params: Any, order: int) -> Value:
+    def _evaluate(self, params: Coefficients, order: int) -> Value:
         likelihood = self._spec.unconstrained
         at, size = likelihood.evaluate(self._point(params), order), likelihood.size
         if order and not np.isfinite(at.value):
@@ -92,7 +93,7 @@ class RateModel(Saved, GenericLikelihoodModel):
         return at
 
     def fit_constrained(
-        self, constraints: Any, start_params: Any = None, **fit_options: Any
+        self, constraints: Hypothesis, start_params: Coefficients | None = None, **fit_options: Any
     ) -> Any:
         """Fit under linear equality constraints on the coefficients.
 
@@ -129,43 +130,45 @@ class RateModel(Saved, GenericLikelihoodModel):
         """The animals in each observation, which statsmodels' sandwich functions read."""
         return self._spec.animals()
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Coefficients) -> float:
         """Give ln L, without the multinomial constant; -inf if a probability is out of range."""
         return self._evaluate(params, 0).value
 
-    def nloglike(self, params: Any) -> float:
+    def nloglike(self, params: Coefficients) -> float:
         """Give -ln L."""
         return -self.loglike(params)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Coefficients) -> Array:
         """Give the gradient of ln L."""
         return self._evaluate(params, 1).gradient @ self._spec.unconstrained.basis.inward
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Coefficients) -> Array:
         """Give the second derivatives of ln L."""
         inward = self._spec.unconstrained.basis.inward
         return inward.T @ self._evaluate(params, 2).hessian @ inward
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Coefficients) -> Array:
         """Give the expected information, given the numbers released."""
         inward = self._spec.unconstrained.basis.inward
         return inward.T @ self._spec.unconstrained.information(self._point(params)) @ inward
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Coefficients) -> Array:
         """Give each observation's ln L times its frequency, so that they sum to `loglike`.
 
         An observation is a history, a cell of a table, or a group of counts.
         """
         return self._spec.by_observation(self._spec.unconstrained, self._point(params), 0)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Coefficients) -> Array:
         """Give the gradient of each element of `loglikeobs`, as rows."""
         return (
             self._spec.by_observation(self._spec.unconstrained, self._point(params), 1)
             @ self._spec.unconstrained.basis.inward
         )
 
-    def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
+    def predict(
+        self, params: Coefficients, exog: NewData | None = None, which: str | None = None
+    ) -> Array:
         """Give the probabilities that any coefficients imply, estimable or not.
 
         Parameters

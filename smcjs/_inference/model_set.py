@@ -11,6 +11,7 @@ import pandas as pd
 from smcjs._borrowed.statsmodels import ConvergenceWarning
 from smcjs._design.classes import classify
 from smcjs._errors import check_choice, warn
+from smcjs._inference.arguments import NewData
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.comparison import check_same_data, common_data
 from smcjs._inference.delta import symmetric_limits
@@ -136,7 +137,7 @@ class ModelSet(Saved):
     def average(
         self,
         which: str | None = None,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
         alpha: float = 0.05,
         by_class: bool = False,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smcjs._borrowed.statsmodels import LikelihoodModel
 from smcjs._errors import check_choice
+from smcjs._inference.arguments import Coefficients
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.likelihood import Likelihood, Value
@@ -43,7 +44,7 @@ def optimiser_options(
     return rest
 
 
-def as_params(spec: AnySpec, params: Any) -> Array:
+def as_params(spec: AnySpec, params: Coefficients) -> Array:
     """Take coefficients in order, or a Series of them by name."""
     names = spec.names
     if isinstance(params, pd.Series) and set(params.index) == set(names):
@@ -54,7 +55,7 @@ def as_params(spec: AnySpec, params: Any) -> Array:
     return values
 
 
-def first_point(spec: AnySpec, start_params: Any) -> Array:
+def first_point(spec: AnySpec, start_params: Coefficients | None) -> Array:
     """Give the point that a search starts from."""
     likelihood = spec.likelihood
     if start_params is None:
@@ -72,7 +73,7 @@ def reporter(spec: AnySpec, callback: Callback) -> Callback:
 
 def maximise(
     spec: AnySpec,
-    start_params: Any,
+    start_params: Coefficients | None,
     method: str,
     maxiter: int | None,
     callback: Callback,

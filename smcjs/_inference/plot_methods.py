@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from smcjs._inference import plotting
+from smcjs._inference.arguments import NewData
 from smcjs._inference.coefficients import CoefficientResults, fit_of
 
 if TYPE_CHECKING:
@@ -74,7 +75,12 @@ class PlottingResults(CoefficientResults):
         return plotting.covariate(self._fit, name, self._rate(which), at or {}, freer, alpha, ax)
 
     def plot_profile(
-        self, which: str, exog: Any = None, *, alpha: float = 0.05, ax: Axes | None = None
+        self,
+        which: str,
+        exog: NewData | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
     ) -> Axes:
         """Plot a profile likelihood, with the interval that it gives.
 

@@ -11,6 +11,7 @@ from pandas.api.types import is_numeric_dtype
 
 from smcjs._design.classes import Classes, classify, equal_cells
 from smcjs._errors import listing
+from smcjs._inference.arguments import NewData
 from smcjs._inference.comparison import check_same_data, common_data
 from smcjs._inference.fit import Fit
 from smcjs._inference.probabilities import cells_of, classes_of, probability_table
@@ -117,7 +118,7 @@ class _Target(NamedTuple):
     held: Mapping[str, Any]
 
 
-def _target(fit: Fit, which: str, exog: Any) -> _Target:
+def _target(fit: Fit, which: str, exog: NewData | None) -> _Target:
     names = fit.spec.names
     if which in names:
         target = _Target(np.eye(len(names))[names.index(which)], 0.0, None, {})
@@ -134,7 +135,7 @@ def _target(fit: Fit, which: str, exog: Any) -> _Target:
     return target
 
 
-def profile(fit: Fit, which: str, exog: Any, alpha: float, ax: Axes | None) -> Axes:
+def profile(fit: Fit, which: str, exog: NewData | None, alpha: float, ax: Axes | None) -> Axes:
     """See `RateResults.plot_profile`."""
     row, offset, link, held = _target(fit, which, exog)
     if fit.geometry.status(row[None])[0] == CONFOUNDED:

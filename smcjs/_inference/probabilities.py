@@ -1,7 +1,6 @@
 """A fit's rates on the scale of probabilities: for which cells, and with which limits."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from smcjs._data.frames import as_pandas
 from smcjs._design.classes import Classes, classify
 from smcjs._design.rates import Rows
 from smcjs._errors import check_choice
+from smcjs._inference.arguments import NewData
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
 from smcjs._numerics.arrays import Array
@@ -17,7 +17,7 @@ from smcjs._numerics.geometry import CONFOUNDED, FIXED
 from smcjs._parallel import one_thread
 
 
-def as_frame(exog: Any) -> pd.DataFrame:
+def as_frame(exog: NewData) -> pd.DataFrame:
     """Take new data as a frame, a mapping of columns, or one row."""
     if isinstance(exog, pd.Series):
         exog = exog.to_dict()
@@ -32,12 +32,12 @@ def as_frame(exog: Any) -> pd.DataFrame:
     return exog
 
 
-def cells_of(fit: Fit, which: str, exog: Any) -> pd.DataFrame:
+def cells_of(fit: Fit, which: str, exog: NewData | None) -> pd.DataFrame:
     """Give the user's new data, or else the cells of the fitted data."""
     return fit.cells(which) if exog is None else as_frame(exog)
 
 
-def classes_of(fit: Fit, which: str, exog: Any) -> Classes:
+def classes_of(fit: Fit, which: str, exog: NewData | None) -> Classes:
     """Give a rate's classes."""
     rate, frame = fit.predictor(which), cells_of(fit, which, exog)
     if exog is None and set(frame.attrs.get("held", ())) & set(rate.classed):
@@ -46,7 +46,7 @@ def classes_of(fit: Fit, which: str, exog: Any) -> Classes:
 
 
 def labelled_cells(
-    fit: Fit, which: str, exog: Any, by_class: bool
+    fit: Fit, which: str, exog: NewData | None, by_class: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give the labels of a table's rows, and the cells that they stand for."""
     if not by_class:
@@ -74,7 +74,12 @@ def profile_limits(
 
 
 def probability_table(
-    fit: Fit, which: str, exog: Any, alpha: float, interval: str = "wald", by_class: bool = False
+    fit: Fit,
+    which: str,
+    exog: NewData | None,
+    alpha: float,
+    interval: str = "wald",
+    by_class: bool = False,
 ) -> pd.DataFrame:
     """See `RateResults.probabilities`."""
     check_choice("interval", interval, ("wald", "profile", "lognormal"))

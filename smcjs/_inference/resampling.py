@@ -12,6 +12,7 @@ import pandas as pd
 
 from smcjs._borrowed.statsmodels import ConvergenceWarning
 from smcjs._errors import DataError, check_fraction, warn
+from smcjs._inference.arguments import NewData
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table
@@ -83,7 +84,12 @@ class Bootstrap(Saved):
         return pd.DataFrame(np.column_stack(limits), self.params.columns)
 
     def probabilities(
-        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05, by_class: bool = False
+        self,
+        which: str = "phi",
+        exog: NewData | None = None,
+        *,
+        alpha: float = 0.05,
+        by_class: bool = False,
     ) -> pd.DataFrame:
         """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
         fit = fit_of(self._results)

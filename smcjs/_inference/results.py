@@ -16,6 +16,7 @@ import pandas as pd
 from smcjs._borrowed.statsmodels import Summary2
 from smcjs._errors import check_choice
 from smcjs._inference import comparison, delta, margins, report, wald
+from smcjs._inference.arguments import Hypothesis, NewData
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.fit import Fit
 from smcjs._inference.model import with_spec
@@ -60,7 +61,7 @@ class RateResults(PlottingResults):
     def probabilities(
         self,
         which: str | None = None,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
         interval: str = "wald",
         alpha: float = 0.05,
@@ -109,7 +110,7 @@ class RateResults(PlottingResults):
 
     def predict(
         self,
-        exog: Any = None,
+        exog: NewData | None = None,
         which: str | None = None,
         *,
         linear: bool = False,
@@ -121,7 +122,7 @@ class RateResults(PlottingResults):
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: NewData | None = None,
         which: str | None = None,
         *,
         linear: bool = False,
@@ -287,7 +288,11 @@ class RateResults(PlottingResults):
         return delta.delta_method(self._fit, func, exog or {}, link, self._fit.quantile(alpha))
 
     def compare_lr_test(
-        self, restricted: RateResults, *, alternative: str = "two-sided", contrast: Any = None
+        self,
+        restricted: RateResults,
+        *,
+        alternative: str = "two-sided",
+        contrast: Hypothesis | None = None,
     ) -> tuple[float, float, int]:
         """Test a smaller model against this one by the likelihood ratio, divided by c-hat.
 

@@ -10,13 +10,14 @@ from scipy import stats
 
 from smcjs._borrowed.statsmodels import ContrastResults, WaldTestResults
 from smcjs._errors import ConfoundingWarning, listing, warn
+from smcjs._inference.arguments import Hypothesis
 from smcjs._inference.fit import Fit
 from smcjs._inference.spec import AnySpec
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.geometry import OK, STATUS, orthogonal_combinations
 
 
-def constraints(spec: AnySpec, hypothesis: Any) -> tuple[Array, Array]:
+def constraints(spec: AnySpec, hypothesis: Hypothesis) -> tuple[Array, Array]:
     """Read a hypothesis, in any of statsmodels' forms, as rows @ params = values."""
     names = spec.names
     try:
@@ -50,7 +51,7 @@ def coefficient_table(fit: Fit, alpha: float) -> Array:
     return np.column_stack([fit.params, se, z, pvalues, fit.params - reach, fit.params + reach])
 
 
-def t_test(fit: Fit, r_matrix: Any, use_t: bool | None) -> ContrastResults:
+def t_test(fit: Fit, r_matrix: Hypothesis, use_t: bool | None) -> ContrastResults:
     """See `RateResults.t_test`."""
     rows, values = constraints(fit.spec, r_matrix)
     status = fit.status_of(rows)
@@ -82,7 +83,7 @@ def _testable_part(fit: Fit, rows: Array, values: Array) -> tuple[float, int, in
     return float(standard @ standard), len(mix), asked - len(mix)
 
 
-def joint_test(fit: Fit, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+def joint_test(fit: Fit, r_matrix: Hypothesis, use_f: bool | None) -> ContrastResults:
     """See `RateResults.wald_test`."""
     statistic, df, untested = _testable_part(fit, *constraints(fit.spec, r_matrix))
     if untested:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from smcjs._data.captures import By, Captures
 from smcjs._errors import DataError, check_choice
 from smcjs._families.cjs import diagnostics, resampling
 from smcjs._families.cjs.spec import CJSSpec
+from smcjs._inference.arguments import NewData
 from smcjs._inference.fit_test import FitTest, with_residuals
 from smcjs._inference.probabilities import probability_table
 from smcjs._inference.resampling import Bootstrap, bootstrap
@@ -53,7 +54,7 @@ class HeterogeneousResults(RateResults):
     def mean_probabilities(
         self,
         which: str | None = None,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
         alpha: float = 0.05,
         by_class: bool = False,

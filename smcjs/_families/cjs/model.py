@@ -17,6 +17,7 @@ from smcjs._errors import DataError
 from smcjs._families.cjs.index_table import IndexTable, index_table
 from smcjs._families.cjs.results import CJSResults
 from smcjs._families.cjs.spec import CJSSpec
+from smcjs._inference.arguments import Coefficients, LinkLike, Subset
 from smcjs._inference.coefficients import fit_class
 from smcjs._inference.model import RateModel, check_formulas_first
 from smcjs._inference.optimisers import maximise
@@ -37,7 +38,7 @@ def rate_of(name: str, formula: Formula, link: object, fix: Fix, data: CaptureDa
     return RateSpec(name, formula, get_link(link, f"{name}_link"), fixes, int(name == "p"))
 
 
-def _formula_of(name: str, given: Any, context: Mapping[str, Any], data: CaptureData) -> Formula:
+def _formula_of(name: str, given: Any, context: Mapping[str, object], data: CaptureData) -> Formula:
     if isinstance(given, str | int):
         return Formula(right_side(given, name), context, data.variables)
     return IndexTable.read(given, captures_of(data).covariates.timeline, name)
@@ -58,7 +59,7 @@ class NewtonModel(CaptureModel, Generic[ResultsT]):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Coefficients | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         *,
@@ -152,11 +153,11 @@ class CJS(NewtonModel[CJSResults]):
         phi: Any = "1",
         p: Any = "1",
         *,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
         if isinstance(p, CaptureData | pd.DataFrame) and isinstance(data, str):
             raise TypeError('The data come first here: CJS(data, phi="time", p="1").')
@@ -183,12 +184,12 @@ class CJS(NewtonModel[CJSResults]):
         p: Any = "1",
         data: Data | None = None,
         *,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
-        context: Mapping[str, Any] | None = None,
-        subset: Any = None,
+        context: Mapping[str, object] | None = None,
+        subset: Subset | None = None,
         **data_options: Any,
     ) -> Self:
         """Make a model from a formula for survival and one for recapture.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smcjs._data.capture_data import CaptureData, captures_of
 from smcjs._design.fixing import Fix
@@ -21,6 +22,7 @@ from smcjs._families.mixed.quadrature_spec import with_nodes
 from smcjs._families.mixed.results import AnimalResults, MixedResults
 from smcjs._families.mixed.spec import NOT_A_SUM, MixedCJSSpec
 from smcjs._families.mixed.terms import MixedFormula
+from smcjs._inference.arguments import Coefficients, LinkLike, Subset
 from smcjs._inference.model import RateModel, check_formulas_first, spec_of, unsupported, with_spec
 from smcjs._inference.optimisers import first_point, optimiser_options
 from smcjs._inference.report import announce
@@ -56,11 +58,11 @@ class MixedCJS(CaptureModel):
         phi: str = "1",
         p: str = "1",
         *,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
         self.capture_data = data = as_capture_data(data, {})
         fixed, joint, terms = [], [], []
@@ -100,16 +102,21 @@ class MixedCJS(CaptureModel):
         p: str = "1",
         data: Data | None = None,
         *,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
-        context: Mapping[str, Any] | None = None,
-        subset: Any = None,
+        context: Mapping[str, object] | None = None,
+        subset: Subset | None = None,
         **data_options: Any,
     ) -> Self:
         """Make the model from two formulas; the arguments are those of `CJS.from_formula`."""
-        options = {"phi_link": phi_link, "p_link": p_link, "fix_phi": fix_phi, "fix_p": fix_p}
+        options: dict[str, Any] = {
+            "phi_link": phi_link,
+            "p_link": p_link,
+            "fix_phi": fix_phi,
+            "fix_p": fix_p,
+        }
         check_formulas_first((phi, p))
         return cls(
             as_capture_data(data, {**data_options, "subset": subset}, MODEL_OPTIONS),
@@ -124,7 +131,7 @@ class MixedCJS(CaptureModel):
         """The labels of `random_sd`, such as ``"phi.(1|time)"``."""
         return self._spec.variance_names
 
-    def loglike(self, params: Any, random_sd: Any = None) -> float:
+    def loglike(self, params: Coefficients, random_sd: ArrayLike | None = None) -> float:
         """Give the marginal ln L, by the method that `fit` uses.
 
         Parameters
@@ -148,7 +155,7 @@ class MixedCJS(CaptureModel):
         maxiter: int = 200,
         *,
         nodes: int | str | None = None,
-        start_params: Any = None,
+        start_params: Coefficients | None = None,
         n_starts: int | None = None,
         use_t: bool | None = None,
         disp: bool = False,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smcjs._borrowed import nutpie
 from smcjs._borrowed.statsmodels import ConvergenceWarning
@@ -24,6 +25,7 @@ from smcjs._errors import (
 from smcjs._families.mixed.density import LogPosterior
 from smcjs._families.mixed.priors import Priors
 from smcjs._families.mixed.spec import MixedCJSSpec
+from smcjs._inference.arguments import NewData
 from smcjs._inference.model import spec_of
 from smcjs._inference.prediction import estimate_table
 from smcjs._inference.probabilities import as_frame
@@ -215,7 +217,12 @@ class Posterior(Saved):
         return table.join(self._mixing)
 
     def probabilities(
-        self, which: str = "phi", exog: Any = None, *, alpha: float = 0.05, by_class: bool = False
+        self,
+        which: str = "phi",
+        exog: NewData | None = None,
+        *,
+        alpha: float = 0.05,
+        by_class: bool = False,
     ) -> pd.DataFrame:
         """Give posterior medians, standard deviations and credible intervals of a rate.
 
@@ -251,7 +258,7 @@ class Posterior(Saved):
         which: str = "phi",
         *,
         x: str | None = None,
-        truth: Any = None,
+        truth: ArrayLike | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:

@@ -86,7 +86,7 @@ class RandomTerm(Factor):
 class MixedFormula(Formula):
     """A formula whose columns end with an indicator for each random effect."""
 
-    def __init__(self, text: str, context: Mapping[str, Any], columns: Collection[str]) -> None:
+    def __init__(self, text: str, context: Mapping[str, object], columns: Collection[str]) -> None:
         self.fixed_text, self.random = _split(text)
         super().__init__(self.fixed_text, context, columns)
         self.text = text

@@ -18,6 +18,7 @@ from smcjs._families.cjs.model import MODEL_OPTIONS, NewtonModel, plain_model
 from smcjs._families.mixture.results import MixtureResults
 from smcjs._families.mixture.shares import CLASS, ShareFormula, ShareRate
 from smcjs._families.mixture.spec import MixtureCJSSpec
+from smcjs._inference.arguments import LinkLike, Subset
 from smcjs._inference.model import RateModel, check_formulas_first
 from smcjs._io.intake import Data, as_capture_data
 from smcjs._numerics.links import LINKS, get_link
@@ -60,12 +61,12 @@ class MixtureCJS(NewtonModel[MixtureResults]):
         pi: str = "1",
         *,
         n_classes: int = 2,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
         fix_pi: Fix = None,
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
         if not (isinstance(n_classes, int | np.integer) and 2 <= n_classes <= MOST_CLASSES):
             raise ValueError(
@@ -93,13 +94,13 @@ class MixtureCJS(NewtonModel[MixtureResults]):
         *,
         pi: str = "1",
         n_classes: int = 2,
-        phi_link: Any = "logit",
-        p_link: Any = "logit",
+        phi_link: LinkLike = "logit",
+        p_link: LinkLike = "logit",
         fix_phi: Fix = None,
         fix_p: Fix = None,
         fix_pi: Fix = None,
-        context: Mapping[str, Any] | None = None,
-        subset: Any = None,
+        context: Mapping[str, object] | None = None,
+        subset: Subset | None = None,
         **data_options: Any,
     ) -> Self:
         """Make the model with the formulas first; see the class, and `CJS.from_formula`."""
@@ -131,7 +132,7 @@ def _rate(
     text: str,
     link: Any,
     fix: Fix,
-    context: Mapping[str, Any],
+    context: Mapping[str, object],
     data: CaptureData,
     own: Mapping[str, list[str]],
 ) -> RateSpec:

@@ -22,6 +22,7 @@ from smcjs._families.tag_loss.results import TagLossResults
 from smcjs._families.tag_loss.simulate import simulate_counts
 from smcjs._families.tag_loss.spec import Birds, TagLossSpec
 from smcjs._families.tag_loss.table import Releases, parse
+from smcjs._inference.arguments import Coefficients, Subset
 from smcjs._inference.fit import Fit
 from smcjs._inference.model import RateModel
 from smcjs._inference.optimisers import (
@@ -85,8 +86,8 @@ class TagLoss(RateModel):
         fix_recovery: Fix = None,
         times: Iterable[Any] | None = None,
         occasions: Frame | None = None,
-        context: Mapping[str, Any] | None = None,
-        subset: Any = None,
+        context: Mapping[str, object] | None = None,
+        subset: Subset | None = None,
     ) -> None:
         frame = read_frame(data) if isinstance(data, str | os.PathLike) else as_pandas(data)
         releases = parse(frame, times)
@@ -186,7 +187,7 @@ class TagLoss(RateModel):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Coefficients | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         *,
