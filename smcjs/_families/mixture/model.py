@@ -105,7 +105,7 @@ class MixtureCJS(NewtonModel[MixtureResults]):
     ) -> Self:
         """Make the model with the formulas first; see the class, and `CJS.from_formula`."""
         check_formulas_first((phi, p))
-        links = {"phi_link": phi_link, "p_link": p_link}
+        links: dict[str, Any] = {"phi_link": phi_link, "p_link": p_link}
         fixes = {"fix_phi": fix_phi, "fix_p": fix_p, "fix_pi": fix_pi}
         others = (*MODEL_OPTIONS, "pi", "fix_pi", "n_classes")
         data = as_capture_data(data, {**data_options, "subset": subset}, others)
