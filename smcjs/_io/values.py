@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,6 +70,33 @@ def convert(
     return pd.DataFrame(columns, index=frame.index), doubts
 
 
+class Evidence(NamedTuple):
+    """What the cells of one table say of a column's kind."""
+
+    numbers: int
+    words: int
+    coded: bool = False  # some digits are labels, as 007 is
+    doubt: str = ""  # names the first word, in case the column is one of numbers
+
+
+def evidence(frame: pd.DataFrame, name: Any, decimal: str | None, as_labels: str) -> Evidence:
+    """Weigh a column that `convert` gave."""
+    if not isinstance(frame[name].dtype, pd.CategoricalDtype):
+        return Evidence(int(frame[name].count()), 0)
+    codes, texts = cells_of(frame[name])
+    readings = _readings([*texts, ""], decimal).values()  # a gap has the code -1
+    values, bad = min(readings, key=lambda reading: reading[1][codes].sum())
+    words, doubt = bad[codes], ""
+    if words.any():
+        doubt = f"{_cell(frame, name, words.argmax())}, {_STRAY}{as_labels}"
+    coded = any(map(_CODE.fullmatch, texts))
+    return Evidence(int(np.isfinite(values)[codes].sum()), int(words.sum()), coded, doubt)
+
+
+def _cell(frame: pd.DataFrame, name: Any, at: Any) -> str:
+    return f"Column {name!r} is {frame[name].iloc[at]!r:.40} at {place(frame, at)}"
+
+
 def factor(codes: Array, texts: Iterable[str | None]) -> pd.Categorical:
     """Make a factor whose levels are sorted, by value if they are all numbers."""
     texts = list(texts)
@@ -111,8 +138,7 @@ def _numbers(
     codes, texts = cells_of(frame[name])
 
     def cell(marked: Array) -> str:
-        at = marked[codes].argmax()
-        return f"Column {name!r} is {texts[codes[at]]!r:.40} at {place(frame, at)}"
+        return _cell(frame, name, marked[codes].argmax())
 
     values, bad = min(found.values(), key=lambda reading: reading[1][codes].sum())
     if bad.any():

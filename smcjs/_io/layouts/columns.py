@@ -16,7 +16,7 @@ from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
 from smcjs._io.values import convert
 
-_AS_LABELS = " If the column holds labels, name it in groups=."
+AS_LABELS = " If the column holds labels, name it in groups=."
 
 
 def typed(
@@ -63,7 +63,7 @@ def typed(
     if grouped:
         labels |= set(frame.columns) - {*numbers, "release", "time", "cohort"}
     frame, doubts = converted(
-        table, options, labels=labels, numbers=numbers, roles=roles, as_labels=_AS_LABELS
+        table, options, labels=labels, numbers=numbers, roles=roles, as_labels=AS_LABELS
     )
     for name in numbers:
         if name in doubts:

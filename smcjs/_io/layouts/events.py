@@ -1,8 +1,10 @@
 """Tables with one row a capture."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from smcjs._data import assemble
@@ -11,13 +13,21 @@ from smcjs._data.timeline import one_or_more
 from smcjs._errors import DataError, listing
 from smcjs._io.formats.files import naming
 from smcjs._io.grid import cells_of
-from smcjs._io.layouts.columns import typed
+from smcjs._io.layouts.columns import AS_LABELS, converted, typed
 from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
-from smcjs._io.values import MISSING, factor
+from smcjs._io.values import MISSING, evidence, factor
 
 _PASSED_ON = ("period", "dayfirst", "unmarked", "per_animal")
+
+
+class _Part(NamedTuple):
+    """One of several tables of captures."""
+
+    table: Table
+    frame: pd.DataFrame  # its typed columns
+    doubts: dict[str, str]
 
 
 def of_events(tables: Mapping[str, Table], options: Options) -> Layout:
@@ -48,15 +58,50 @@ def of_events(tables: Mapping[str, Table], options: Options) -> Layout:
 
 
 def _together(tables: Mapping[str, Table], options: Options) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Type each table by itself, since each file has its own decimal mark."""
-    frames: dict[str, pd.DataFrame] = {}
-    doubts: dict[str, str] = {}
+    """Read each table's numbers with its own decimal mark, but give a column one kind in all."""
+    parts: dict[str, _Part] = {}
     for label, table in tables.items():
         with naming(label):
-            earlier = [name for frame in frames.values() for name in frame]
-            frames[label], own = _typed(table.spelt_as(earlier), options)
-        doubts |= {name: f"{label}: {why}" for name, why in own.items()}
-    return stacked(frames), doubts
+            table = table.spelt_as([name for part in parts.values() for name in part.frame])
+            parts[label] = _Part(table, *_typed(table, options))
+    roles = set(map(key, [*options.named_columns, *filter(None, [options.lost])]))
+    for name in dict.fromkeys(name for part in parts.values() for name in part.frame):
+        having = [part for part in parts.values() if name in part.frame]
+        if len(having) > 1 and key(name) not in roles:
+            _settle_kind(name, having, options)
+    doubts = {
+        name: f"{label}: {why}"
+        for label, part in parts.items()
+        for name, why in part.doubts.items()
+    }
+    return stacked({label: part.frame for label, part in parts.items()}), doubts
+
+
+def _settle_kind(name: str, parts: list[_Part], options: Options) -> None:
+    """Retype a column on which the tables disagree, as if all its cells were in one."""
+    numeric = [part.frame[name].dtype.kind in "if" for part in parts]
+    doubted = any(name in part.doubts for part in parts)
+    if all(numeric) or not (any(numeric) or doubted):
+        return
+    if any(name in part.table.faults for part in parts):
+        return
+    found = [evidence(part.frame, name, options.decimal, AS_LABELS) for part in parts]
+    numbers, words = sum(own.numbers for own in found), sum(own.words for own in found)
+    coded = any(
+        own.coded or (own.numbers and name in part.table.levels)  # R's text stays text
+        for part, own in zip(parts, found, strict=True)
+    )
+    as_numbers = numbers and not (words or coded or doubted)
+    for part, own, is_numeric in zip(parts, found, numeric, strict=True):
+        if as_numbers and not is_numeric:  # it holds only marks such as "-"
+            part.frame[name] = np.nan
+        elif is_numeric and not as_numbers:
+            cells = replace(part.table, frame=part.table.frame[[name]].iloc[: len(part.frame)])
+            part.frame[name] = converted(cells, options, labels=[name])[0][name]
+        if words > numbers:
+            part.doubts.pop(name, None)
+        elif own.words:
+            part.doubts[name] = own.doubt
 
 
 def _typed(table: Table, options: Options) -> tuple[pd.DataFrame, dict[str, str]]:

@@ -1,0 +1,51 @@
+"""Files that invite a wrong reading, and what is said of them."""
+
+import pandas as pd
+import pytest
+
+import smcjs
+from smcjs import CaptureData, DataError, DataWarning
+
+pytestmark = pytest.mark.filterwarnings("error::smcjs.DataWarning")
+BY_YEAR = {"id": "ring", "time": "year"}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text, name="a.csv"):
+        (tmp_path / name).write_text(text.replace("|", "\n"), "utf-8")
+        return tmp_path / name
+
+    return write
+
+
+def column(data, name):
+    return data.to_frame()[name].tolist()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "kind"),
+    [
+        ("19.5 20 21", "- - -", "numbers"),
+        ("19.5 20 21", "? ? ?", "numbers"),
+        ("19.5 20 21", "n.m. n.m. 18", "doubt"),
+        ("1.50 - -", "a b c", "labels"),
+        ("1 2 a", "a b c", "labels"),
+        ("1 2 3", "007 1 2", "labels"),
+    ],
+)
+def test_a_column_has_the_kind_that_it_has_in_one_file(write, first, second, kind):
+    head = "ring,year,mass"
+    one = "".join(f"|{ring},2001,{x}" for ring, x in zip("ABC", first.split(), strict=True))
+    two = "".join(f"|{ring},2002,{x}" for ring, x in zip("ADE", second.split(), strict=True))
+    options = {**BY_YEAR, "per_animal": "first"}
+    whole = smcjs.read(write(head + one + two), **options)
+    data = smcjs.read([write(head + one, "R.csv"), write(head + two, "S.csv")], **options)
+    found, expected = (each._captures.covariates.animals["mass"] for each in (data, whole))
+    assert list(map(str, found)) == list(map(str, expected))
+    assert (found.dtype.kind == "f") == (kind == "numbers")
+    for each in (whole, data):
+        assert ("mass" in each._captures.covariates.unusable) == (kind == "doubt")
+    if kind == "doubt":
+        with pytest.raises(DataError, match=r"S.csv: Column 'mass' is 'n.m.' at line 2, among"):
+            smcjs.CJS(data, "mass").fit()
