@@ -24,7 +24,7 @@ from smcjs._data.events import (
 )
 from smcjs._data.frames import Frame, as_pandas, stacked
 from smcjs._data.gaps import NaValues, check_gap_columns, with_gaps
-from smcjs._data.histories import close_gaps, parse_frequencies, parse_histories
+from smcjs._data.histories import close_gaps, parse_frequencies, parse_histories, refuse_totals
 from smcjs._data.ids import with_attributes
 from smcjs._data.occasions import Dating, binned, timing_of, with_time
 from smcjs._data.per_animal import PerAnimal, rule_for
@@ -67,6 +67,8 @@ def histories(
         raise DataError("With histories, id= names the column that joins animals=. Give both.")
     ids = [] if id is None else [id]
     check_frame(frame, *columns, *ids, *([] if freq in ("freq", None) else [freq]))
+    if codes is not None and len(columns) > 1:
+        refuse_totals(frame, columns)
     frame, setting = _with_gaps(frame, setting, [*columns, *ids, freq])
     dating = Dating(period, dayfirst, setting.times, setting.intervals)
     cells = parse_histories(frame, ch, codes)

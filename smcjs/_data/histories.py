@@ -145,3 +145,28 @@ def close_gaps(cells: Array, frame: pd.DataFrame, names: list[Any], order: Array
             )
         cells[gap, j] = MISSED
         marked |= cells[:, j] == CAUGHT
+
+
+def refuse_totals(frame: pd.DataFrame, names: list[Any]) -> None:
+    """Refuse a last or first row of column sums, which would pass for numbers of sightings."""
+    if len(frame) < 3:
+        return
+    suspects, largest = [len(frame) - 1, 0], 0.0
+    for name in names:
+        codes, distinct = pd.factorize(frame[name])
+        words = [*map(word_of, distinct), ""]
+        counts = np.array([float(word) if word.isdecimal() else 0.0 for word in words])[codes]
+        suspects = [at for at in suspects if 2 * counts[at] == counts.sum()]
+        if not suspects:
+            return
+        largest = max(largest, counts.max())
+    others = frame.drop(columns=names)
+    blank = (others.isna() | others.isin([""])).to_numpy(dtype=bool)
+    for at in suspects:
+        nameless = (blank[at] & (blank.mean(axis=0) < 0.5)).any()
+        # Among a few animals, one may have the others' sums by chance.
+        if (nameless and largest > 0) or (len(frame) > 10 and largest > 2):
+            raise DataError(
+                f"The row at {place(frame, at)} holds totals, not data: each cell is the sum of "
+                "its column. Remove it or, if it is an animal, move it between two others."
+            )

@@ -49,3 +49,22 @@ def test_a_column_has_the_kind_that_it_has_in_one_file(write, first, second, kin
     if kind == "doubt":
         with pytest.raises(DataError, match=r"S.csv: Column 'mass' is 'n.m.' at line 2, among"):
             smcjs.CJS(data, "mass").fit()
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ("A,1,0,1|B,0,1,0|C,1,1,0|,2,2,1", 5),
+        (",2,2,1|A,1,0,1|B,0,1,0|C,1,1,0", 2),
+        ("".join(f"A{i},1,0,2|" for i in range(10)) + "Summe,10,0,20", 12),
+    ],
+)
+def test_column_sums_are_no_animal(write, rows, line):
+    with pytest.raises(DataError, match=f"line {line} holds totals"):
+        smcjs.read(write(f"ring,2001,2002,2003|{rows}"), codes="counts")
+
+
+@pytest.mark.parametrize("last", ["D,2,2,1", ",2,2,2"])
+def test_an_animal_is_not_taken_for_sums(write, last):
+    path = write(f"ring,2001,2002,2003|A,1,0,1|B,0,1,0|C,1,1,0|{last}")
+    assert smcjs.read(path, codes="counts").n_animals == 4
