@@ -113,7 +113,8 @@ def events(
     animals, unusable = animals_of(rows, roles, per_animal, supplied)
     if (age := age_column(setting.initial_age)) in frame.columns:
         rule = rule_for(per_animal, age, rows.frame[age])
-        check_age_at_marking(rows, age, rule, records.first)
+        in_words = isinstance(setting.initial_age, Mapping)
+        check_age_at_marking(rows, age, rule, records.first, in_words)
     if setting.animals is not None and set(roles.time) <= set(setting.animals.columns):
         warn(
             f"animals= has the column {roles.time[0]!r}, but its rows do not count as captures. "

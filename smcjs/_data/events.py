@@ -137,28 +137,38 @@ def animals_of(
     return pd.DataFrame(columns).set_axis(frame.index[first_row]), unusable
 
 
-def check_age_at_marking(rows: Rows, name: Any, rule: str | None, first: Array) -> None:
+def check_age_at_marking(
+    rows: Rows, name: Any, rule: str | None, first: Array, in_words: bool
+) -> None:
     """Refuse to take an animal's age at marking from a later occasion.
 
-    `rule` is the column's, from `per_animal`, and `first` each animal's first occasion.
+    `rule` is the column's, from `per_animal`, and `first` each animal's first occasion. Numbers
+    that never differ within an animal may be its age at marking on any row, and only get a warning.
     """
-    if rule is None:
-        return
     frame, animal = rows.frame, rows.animal
     codes = pd.factorize(as_values(frame[name]))[0]
-    if not per_animal.constant(codes, animal, len(first))[1].any():
-        return  # the column repeats the age at marking on each row
-    if rule != "first":
+    changes = per_animal.constant(codes, animal, len(first))[1].any()
+    if changes and rule is None:
+        return  # the column is unusable, and that error shows the rows
+    if changes and rule != "first":
         raise DataError(
             f"initial_age is the age at first capture, so pass per_animal={{{name!r}: 'first'}}."
         )
     known = np.zeros(len(first), dtype=bool)
     known[animal[(codes >= 0) & (rows.occasion == first[animal])]] = True
-    if (later := (codes >= 0) & ~known[animal]).any():
+    if not (later := (codes >= 0) & ~known[animal]).any():
+        return
+    if changes or in_words:
         raise DataError(
             f"{name!r} changes with age, and the animal at {place(frame, later.argmax())} has none "
             "at its first capture. A later one is not its initial_age: fill in the first."
         )
+    warn(
+        f"{len(set(animal[later])):,} animal(s) have no {name!r} at their first capture, so a "
+        f"later one is taken as their initial_age; the first is at {place(frame, later.argmax())}. "
+        "If that is not the age at marking, fill in the first.",
+        DataWarning,
+    )
 
 
 def _follows_occasions(codes: Array, rows: Rows) -> bool:

@@ -45,7 +45,8 @@ def test_losses():
 
 def test_a_column_that_differs_is_an_error_only_when_used():
     columns = {"sex": ["M", "F", None, "F"], "born": [None, 2, 1, 1], "n": [1, 2, 3, 3]}
-    data = events([1, 2, 1, 2], list("aabb"), columns, initial_age="born")
+    with pytest.warns(DataWarning, match="no 'born' at their first capture"):
+        data = events([1, 2, 1, 2], list("aabb"), columns, initial_age="born")
     assert list(data._captures.covariates.initial_age) == [2, 1]
     with pytest.raises(DataError, match="a has 'M' at row 0 and 'F' at row 1"):
         data.marray(by="sex")

@@ -68,3 +68,18 @@ def test_column_sums_are_no_animal(write, rows, line):
 def test_an_animal_is_not_taken_for_sums(write, last):
     path = write(f"ring,2001,2002,2003|A,1,0,1|B,0,1,0|C,1,1,0|{last}")
     assert smcjs.read(path, codes="counts").n_animals == 4
+
+
+@pytest.mark.parametrize("rule", [None, "first", "last"])
+def test_a_later_stage_is_not_the_initial_age(write, rule):
+    path = write("ring,year,age|A,2001,U|A,2003,ad|B,2001,juv|C,2002,ad|C,2003,ad")
+    ages = {"age": {"juv": 0, "ad": 1}}
+    with pytest.raises(DataError, match=r"line 3 has none.*not its initial_age"):
+        smcjs.read(path, **BY_YEAR, na_values=["U"], initial_age=ages, per_animal=rule)
+
+
+def test_a_numeric_initial_age_may_be_on_any_row(write):
+    path = write("ring,year,age|A,2001,|A,2003,2|B,2001,0|B,2003,")
+    with pytest.warns(DataWarning, match=r"1 animal\(s\) have no 'age'.*line 3"):
+        data = smcjs.read(path, **BY_YEAR, initial_age="age")
+    assert list(data._captures.covariates.initial_age) == [2, 0]
