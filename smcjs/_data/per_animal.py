@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data.columns import as_values, place
-from smcjs._errors import DataError, listing
+from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._numerics.arrays import Array
 
 PerAnimal: TypeAlias = str | Mapping[str, str] | None
@@ -78,4 +78,20 @@ def chosen_rows(
             f"{name!r} depends on how the dates are read. Pass dayfirst=True if the day comes "
             "first, or dayfirst=False if the month does."
         )
-    return readings[0]
+    chosen, moment = readings[0], moments[:, 0]
+    rival = chosen[animal[filled]]
+    tied = filled[(moment[filled] == moment[rival]) & (codes[filled] != codes[rival])]
+    if len(tied) and not _are_days(moment):
+        warn(
+            f"{len(set(animal[tied])):,} animal(s) have different values of {name!r} on the "
+            f"occasion that decides their {rule}, so the order of the rows and files chooses: "
+            f"{place(frame, chosen[animal[tied[0]]])} is taken, not {place(frame, tied[0])}. To "
+            "go by date, name the column of full dates, as in time='date', period='year'.",
+            DataWarning,
+        )
+    return chosen
+
+
+def _are_days(moments: Array) -> bool:
+    """Tell full dates from occasions, and from months, which stand as their first days."""
+    return moments.dtype.kind == "M" and bool((moments != moments.astype("datetime64[M]")).any())

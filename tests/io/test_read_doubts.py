@@ -83,3 +83,15 @@ def test_a_numeric_initial_age_may_be_on_any_row(write):
     with pytest.warns(DataWarning, match=r"1 animal\(s\) have no 'age'.*line 3"):
         data = smcjs.read(path, **BY_YEAR, initial_age="age")
     assert list(data._captures.covariates.initial_age) == [2, 0]
+
+
+@pytest.mark.parametrize(("rule", "mass"), [("first", [2, 5]), ("last", [1, 7])])
+def test_a_tie_on_the_deciding_occasion(write, rule, mass):
+    path = write(
+        "ring,year,date,mass|A,2001,2001-06-02,1|A,2001,2001-05-02,2|B,2001,2001-05-02,5|"
+        "B,2002,2002-05-02,6|B,2002,2002-05-03,8|B,2003,2003-05-02,7"
+    )
+    options = {"id": "ring", "per_animal": {"mass": rule}}
+    with pytest.warns(DataWarning, match=r"^1 animal.*'mass'.*time='date', period='year'"):
+        smcjs.read(path, **options, time="year")
+    assert column(smcjs.read(path, **options, time="date", period="year"), "mass") == mass
