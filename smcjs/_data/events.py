@@ -9,7 +9,7 @@ import pandas as pd
 
 from smcjs._data import dates, per_animal
 from smcjs._data.cells import CAUGHT, MISSED, records_of
-from smcjs._data.columns import as_values, place
+from smcjs._data.columns import STACKED, as_values, place
 from smcjs._data.ids import identify
 from smcjs._data.occasions import Dating, Timing, timing_of
 from smcjs._data.per_animal import PerAnimal
@@ -198,7 +198,13 @@ def _timing(frame: pd.DataFrame, time: list[Any], dating: Dating) -> Timing:
             "needs it: fill it in or remove the row."
         )
     what = f"Column {time[0]!r}" if len(time) == 1 else f"time={time!r}"
-    timing = timing_of(values, dating, what, lambda code: place(frame, (codes == code).argmax()))
+    tables = None
+    if dating.period is not None and frame.index.names == STACKED:
+        codes, pairs = pd.factorize(frame.index.codes[0].astype(np.int64) * len(values) + codes)
+        tables, values = pairs // len(values), [values[at] for at in pairs % len(values)]
+    timing = timing_of(
+        values, dating, what, lambda code: place(frame, (codes == code).argmax()), tables
+    )
     return Timing(timing.timeline, timing.occasion[codes], timing.moments[codes])
 
 

@@ -1,6 +1,7 @@
 """Finding the occasions in the times of captures, and in the table of their covariates."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -32,13 +33,22 @@ class Timing(NamedTuple):
     moments: Array  # orders the times, with a column for each reading of the dates
 
 
-def timing_of(values: list[Any], dating: Dating, what: str, where: Callable[[int], str]) -> Timing:
-    """Place times on occasions. `what` names them all, and `where` one by its position."""
+def timing_of(
+    values: list[Any],
+    dating: Dating,
+    what: str,
+    where: Callable[[int], str],
+    tables: Array | None = None,
+) -> Timing:
+    """Place times on occasions. `what` names them all, and `where` one by its position.
+
+    `tables` numbers the table that each comes from, if there are several, one after another.
+    """
     period, dayfirst, times, intervals = dating
     if dayfirst not in (None, True, False):
         raise DataError(f"dayfirst must be True or False; got {dayfirst!r:.40}.")
     if period is not None:
-        labels, days = dates.bin_dates(values, period, dayfirst, where)
+        labels, days = _bin_by_table(values, dating, where, tables)
     else:
         labels = [as_label(value) for value in values]
         dated = next((i for i, label in enumerate(labels) if dates.looks_like_date(label)), None)
@@ -84,6 +94,22 @@ def timing_of(values: list[Any], dating: Dating, what: str, where: Callable[[int
             )
     occasion = np.array([position.get(label, -1) for label in labels])
     return Timing(timeline, occasion, occasion[:, None] if period is None else days)
+
+
+def _bin_by_table(
+    values: list[Any], dating: Dating, where: Callable[[int], str], tables: Array | None
+) -> tuple[list[Any], Array]:
+    """Bin each table's dates apart, since each has its own order of day and month."""
+
+    def part(start: int, stop: int) -> tuple[list[Any], Array]:
+        own = values[start:stop]
+        return dates.bin_dates(own, dating.period, dating.dayfirst, lambda at: where(start + at))
+
+    starts = [] if tables is None else (np.flatnonzero(np.diff(tables)) + 1).tolist()
+    parts = [part(start, stop) for start, stop in pairwise([0, *starts, len(values)])]
+    days = np.concatenate([own[:, [0, -1]] for _, own in parts])
+    one_reading = (days[:, 0] == days[:, 1]).all()
+    return [label for own, _ in parts for label in own], days[:, :1] if one_reading else days
 
 
 def time_columns(columns: Collection[Any], as_in_captures: Sequence[Any] = ()) -> list[Any]:

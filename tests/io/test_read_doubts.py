@@ -95,3 +95,17 @@ def test_a_tie_on_the_deciding_occasion(write, rule, mass):
     with pytest.warns(DataWarning, match=r"^1 animal.*'mass'.*time='date', period='year'"):
         smcjs.read(path, **options, time="year")
     assert column(smcjs.read(path, **options, time="date", period="year"), "mass") == mass
+
+
+def test_each_file_shows_its_own_order_of_day_and_month(write):
+    unclear = write("ring,date,mass|A,05/06/2001,1|A,06/05/2001,2", "R.csv")
+    clear = write("ring,date|A,13/06/2002", "S.csv")
+    options = {"id": "ring", "time": "date", "period": "month"}
+    for paths in ([unclear, clear], [clear, unclear]):
+        with pytest.raises(DataError, match=r"line 2 of R.csv may be.*dayfirst=True"):
+            smcjs.read(paths, **options)
+        assert smcjs.read(paths, **options, dayfirst=True).intervals == [1, 12]
+        with pytest.raises(DataError, match=r"R.csv has an animal's first 'mass'.*dayfirst=True"):
+            smcjs.read(paths, **options | {"period": "year"}, per_animal="first")
+    american = write("ring,date|A,05/13/2001|B,05/06/2001", "U.csv")
+    assert smcjs.read([american, clear], **options).times == ["2001-05", "2002-06"]
