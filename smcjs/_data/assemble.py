@@ -25,7 +25,7 @@ from smcjs._data.events import (
 from smcjs._data.frames import Frame, as_pandas, stacked
 from smcjs._data.gaps import NaValues, check_gap_columns, with_gaps
 from smcjs._data.histories import close_gaps, parse_frequencies, parse_histories, refuse_totals
-from smcjs._data.ids import with_attributes
+from smcjs._data.ids import marked_histories, with_attributes
 from smcjs._data.occasions import Dating, binned, timing_of, with_time
 from smcjs._data.per_animal import PerAnimal, rule_for
 from smcjs._data.timeline import Timeline, one_or_more
@@ -56,6 +56,7 @@ def histories(
     ch: Any,
     freq: Any,
     id: Any = None,
+    unmarked: Any = None,
     codes: GivenCodes = None,
     period: Any = None,
     dayfirst: Any = None,
@@ -63,12 +64,17 @@ def histories(
     """See `CaptureData.from_histories`."""
     frame, ch = as_pandas(frame), ch if isinstance(ch, str | int) else list(ch)
     columns = one_or_more(ch)
-    if (id is None) != (setting.animals is None):
+    if id is None and unmarked is not None:
+        raise DataError("unmarked= lists ids, so it needs id=, the column that holds them.")
+    if unmarked is None and (id is None) != (setting.animals is None):
         raise DataError("With histories, id= names the column that joins animals=. Give both.")
     ids = [] if id is None else [id]
     check_frame(frame, *columns, *ids, *([] if freq in ("freq", None) else [freq]))
     if codes is not None and len(columns) > 1:
         refuse_totals(frame, columns)
+    if id is not None:
+        frame, notes = marked_histories(frame, id, unmarked)
+        setting = replace(setting, notes=(*setting.notes, *notes))
     frame, setting = _with_gaps(frame, setting, [*columns, *ids, freq])
     dating = Dating(period, dayfirst, setting.times, setting.intervals)
     cells = parse_histories(frame, ch, codes)

@@ -66,6 +66,7 @@ class CaptureData(Saved):
         na_values: NaValues = None,
         id: str | None = None,
         animals: Frame | None = None,
+        unmarked: Iterable[Any] | None = None,
     ) -> CaptureData:
         """Take one row for each animal, or for each set of identical animals.
 
@@ -100,9 +101,11 @@ class CaptureData(Saved):
         na_values : dict or list, optional
             The values that mean unknown, by column or for all covariates: ``{"sex": ["U"]}``.
         id : str, optional
-            The column by which `animals` is joined.
+            The column by which `animals` is joined, and in which `unmarked` is looked for.
         animals : DataFrame, optional
             Further covariates, with a row for each `id`.
+        unmarked : list, optional
+            The ids whose rows are left out, as in `from_events`.
 
         Returns
         -------
@@ -110,7 +113,7 @@ class CaptureData(Saved):
         """
         setting = Setting(times, intervals, occasions, initial_age, na_values, animals)
         roles = {"ch": ch, "freq": freq, "id": id, "period": period, "dayfirst": dayfirst}
-        return cls._of(assemble.histories(frame, setting, codes=codes, **roles))
+        return cls._of(assemble.histories(frame, setting, codes=codes, unmarked=unmarked, **roles))
 
     @classmethod
     def from_events(

@@ -10,7 +10,7 @@ import pandas as pd
 from smcjs._data import dates, per_animal
 from smcjs._data.cells import CAUGHT, MISSED, records_of
 from smcjs._data.columns import STACKED, as_values, place
-from smcjs._data.ids import identify
+from smcjs._data.ids import identify, note_unmarked
 from smcjs._data.occasions import Dating, Timing, timing_of
 from smcjs._data.per_animal import PerAnimal
 from smcjs._data.records import Records
@@ -60,10 +60,7 @@ def place_captures(frame: pd.DataFrame, roles: Roles, dating: Dating, unmarked: 
     if dating.period is None:
         _doubt_merged_years(frame, roles, timeline, occasion)
     animal = identify(frame, roles.id, unmarked)
-    notes = []
-    if (nameless := animal < 0).any():
-        notes.append(f"{nameless.sum():,} row(s) of unmarked animals are left out")
-        warn(f"{notes[-1]}; the first is at {place(frame, nameless.argmax())}.", DataWarning)
+    notes, nameless = note_unmarked(frame, animal), animal < 0
     kept = ~nameless & (occasion >= 0)
     if (outside := ~nameless & ~kept).any():
         notes.append(

@@ -42,8 +42,11 @@ def _as_id(value: Any) -> str:
     return "" if pd.isna(value) else str(value)
 
 
-def identify(frame: pd.DataFrame, id: Any, unmarked: Any) -> Array:
-    """Number each row's animal. A row whose id is one of `unmarked` gets -1."""
+def identify(frame: pd.DataFrame, id: Any, unmarked: Any, counts: str = "counts") -> Array:
+    """Number each row's animal. A row whose id is one of `unmarked` gets -1.
+
+    `counts` says in a warning what counts as one animal.
+    """
     codes, ids = spelled(frame[id])
 
     def where(text: str) -> str:
@@ -74,7 +77,7 @@ def identify(frame: pd.DataFrame, id: Any, unmarked: Any) -> Array:
             if text in marked:
                 warn(
                     f"The id {text!r} ({rows(text)}, the first at {where(text)}) looks like a "
-                    "placeholder, and counts as one animal. Leave such rows out with "
+                    f"placeholder, and {counts} as one animal. Leave such rows out with "
                     f"unmarked={[*sorted(declared), text]!r}; if it is a true id, pass "
                     "unmarked=[].",
                     DataWarning,
@@ -82,6 +85,32 @@ def identify(frame: pd.DataFrame, id: Any, unmarked: Any) -> Array:
     if len(marked) == len(ids):
         return codes
     return np.where(np.array([text in declared for text in ids])[codes], -1, codes)
+
+
+def marked_histories(frame: pd.DataFrame, id: Any, unmarked: Any) -> tuple[pd.DataFrame, list[str]]:
+    """Check the ids of a row for each animal. Give the marked rows, and a note on any others."""
+    animal = identify(frame, id, unmarked, "each of its rows counts")
+    notes = note_unmarked(frame, animal)
+    if notes:
+        frame, animal = frame[animal >= 0], animal[animal >= 0]
+    if len(repeated := np.flatnonzero(np.bincount(animal) > 1)):
+        one, other = np.flatnonzero(animal == repeated[0])[:2]
+        warn(
+            f"{len(repeated):,} id(s) are on several rows, which count as different animals; the "
+            f"first is {_as_id(frame[id].iloc[one])!r:.40} at {place(frame, one)} and "
+            f"{place(frame, other)}. If they are one animal, merge its rows.",
+            DataWarning,
+        )
+    return frame, notes
+
+
+def note_unmarked(frame: pd.DataFrame, animal: Array) -> list[str]:
+    """Warn of the rows to which `identify` gave no animal, and give a note on them if any."""
+    if not (nameless := animal < 0).any():
+        return []
+    note = f"{nameless.sum():,} row(s) of unmarked animals are left out"
+    warn(f"{note}; the first is at {place(frame, nameless.argmax())}.", DataWarning)
+    return [note]
 
 
 def _most_seen(codes: Array, ids: list[str], declared: set[str]) -> list[str]:

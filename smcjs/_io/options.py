@@ -67,8 +67,9 @@ class Options:
 
     @property
     def are_events(self) -> bool:
-        """Whether a row is said to be a capture. With `animals`, histories have an id too."""
-        return self.time is not None or (self.id is not None and self.animals is None)
+        """Whether a row is said to be a capture. Two options give histories an id too."""
+        needs_id = self.animals is not None or self.unmarked is not None
+        return self.time is not None or (self.id is not None and not needs_id)
 
     @property
     def named_columns(self) -> list[Any]:

@@ -71,7 +71,8 @@ def read(
     freq : str or None
         The column that counts animals. None says that each row is one animal.
     id, time, lost, unmarked, per_animal
-        With one row for each capture: as in `CaptureData.from_events`.
+        With one row for each capture: as in `CaptureData.from_events`. Histories take `id` with
+        `unmarked` or `animals`.
     period, dayfirst
         How dates form occasions, in the column `time` or in the header: as in
         `CaptureData.from_events`.

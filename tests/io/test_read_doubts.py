@@ -109,3 +109,26 @@ def test_each_file_shows_its_own_order_of_day_and_month(write):
             smcjs.read(paths, **options | {"period": "year"}, per_animal="first")
     american = write("ring,date|A,05/13/2001|B,05/06/2001", "U.csv")
     assert smcjs.read([american, clear], **options).times == ["2001-05", "2002-06"]
+
+
+@pytest.mark.parametrize("mark", ["No ID", "NA", ""])
+def test_unmarked_rows_of_histories(write, mark):
+    wide = write(f"ring,2001,2002|A,1,1|{mark},1,0|{mark},1,1|B,0,1")
+    frame = pd.DataFrame({"ring": ["A", mark, mark, "B"], "ch": ["11", "10", "11", "01"]})
+    for make, source in ((smcjs.read, wide), (CaptureData.from_histories, frame)):
+        with pytest.warns(DataWarning, match=r"2 row\(s\) of unmarked"):
+            data = make(source, id="ring", unmarked=[mark])
+        assert (column(data, "ring"), column(data, "ch")) == (["A", "B"], ["11", "01"])
+        with pytest.raises(DataError, match="unmarked= lists ids, so it needs id="):
+            make(source, unmarked=[mark])
+    assert len(frame) == 4
+
+
+@pytest.mark.parametrize(
+    ("ring", "message"), [("No ID", "placeholder"), ("A", "'A' at line 2 and line 4")]
+)
+def test_doubtful_ids_of_histories(write, ring, message):
+    path = write(f"ring,ch|A,11|B,10|{ring},01")
+    with pytest.warns(DataWarning, match=message):
+        data = smcjs.read(path, id="ring", animals={"ring": ["A", "B"], "wing": [7, 8]})
+    assert data.n_animals == 3

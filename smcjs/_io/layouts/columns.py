@@ -14,7 +14,7 @@ from smcjs._errors import DataError
 from smcjs._io.grid import cells_of, column_of
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
-from smcjs._io.values import convert
+from smcjs._io.values import MISSING, convert, factor
 
 AS_LABELS = " If the column holds labels, name it in groups=."
 
@@ -105,6 +105,13 @@ def converted(
         if order := levels.get(name):
             values[name] = _factor(frame[name], order)
     return values, doubts | {name: why for name, why in table.faults.items() if name in frame}
+
+
+def ids_of(column: pd.Series, unmarked: Iterable[Any]) -> pd.Categorical:
+    """Type a column of ids. One such as NA is missing unless `unmarked` names it."""
+    gaps = MISSING.difference(map(str, unmarked)) | {""}
+    codes, texts = cells_of(column)
+    return factor(codes, [None if text in gaps else text for text in texts])
 
 
 def _gaps_of(name: Any, na_values: Any) -> Any:

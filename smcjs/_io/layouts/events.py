@@ -12,12 +12,11 @@ from smcjs._data.frames import stacked
 from smcjs._data.timeline import one_or_more
 from smcjs._errors import DataError, listing
 from smcjs._io.formats.files import naming
-from smcjs._io.grid import cells_of
-from smcjs._io.layouts.columns import AS_LABELS, converted, typed
+from smcjs._io.layouts.columns import AS_LABELS, converted, ids_of, typed
 from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
-from smcjs._io.values import MISSING, evidence, factor
+from smcjs._io.values import evidence
 
 _PASSED_ON = ("period", "dayfirst", "unmarked", "per_animal")
 
@@ -116,8 +115,6 @@ def _typed(table: Table, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     frame, doubts = typed(table, options, labels=roles if dated else [id, *lost], roles=roles)
     if "thousands" in (doubt := doubts.pop(time[0], "")):
         raise DataError(doubt)
-    if options.unmarked is not None:  # an id such as NA is missing unless it is named
-        gaps = MISSING.difference(map(str, options.unmarked)) | {""}
-        codes, texts = cells_of(table.frame[id])
-        frame[id] = factor(codes, [None if text in gaps else text for text in texts])
+    if options.unmarked is not None:
+        frame[id] = ids_of(table.frame[id], options.unmarked)
     return frame, doubts

@@ -14,7 +14,7 @@ from smcjs._data.timeline import one_or_more
 from smcjs._errors import DataError, listing
 from smcjs._io.grid import cells_of, column_of
 from smcjs._io.layouts import wide
-from smcjs._io.layouts.columns import typed
+from smcjs._io.layouts.columns import ids_of, typed
 from smcjs._io.layouts.layout import Layout
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
@@ -51,7 +51,7 @@ def of_histories(table: Table, options: Options) -> Layout:
         )
     dated = ["period", "dayfirst"] if len(history) > 1 else []
     own = ("ch", "freq", "groups", "covariates", "codes", "na_values", "id", "animals")
-    options.allow("a table of histories", *own, *dated)
+    options.allow("a table of histories", *own, "unmarked", *dated)
     freq = options.freq
     if freq is not None and (freq != "freq" or "freq" in map(key, frame.columns)):
         freq = find(frame, freq, "freq")
@@ -67,13 +67,15 @@ def of_histories(table: Table, options: Options) -> Layout:
     frame = table.frame
     rest = replace(table, frame=frame.drop(columns=history))
     values, doubts = typed(rest, options, labels=ids, numbers=counts, roles=[*ids, *counts])
+    if ids and options.unmarked is not None:
+        values[ids[0]] = ids_of(frame[ids[0]], options.unmarked)
     captures = pd.DataFrame({name: _unquoted(frame[name]) for name in history}, index=frame.index)
     ch = history if len(history) > 1 else history[0]
     if freq is not None and not counted:
         _check_no_count(captures, ch, values, options)
     frame = pd.concat([captures, values], axis=1)
     roles = {"ch": ch, "freq": freq, "id": ids[0] if ids else None}
-    roles |= {name: getattr(options, name) for name in ("codes", "period", "dayfirst")}
+    roles |= {name: getattr(options, name) for name in ("codes", "period", "dayfirst", "unmarked")}
     return Layout(assemble.histories, frame, options, roles, doubts)
 
 
