@@ -141,6 +141,9 @@ def read(
         name, table = others.pop("groups")
         with naming(name):
             options = replace(options, groups=beside.of_groups(table, options))
+    if is_frame(options.animals):
+        with naming("animals"):
+            options = replace(options, animals=beside.of_frame(options.animals, options))
     from_files = {
         option: beside.of_option(option, name, table, options)
         for option, (name, table) in others.items()
@@ -193,6 +196,8 @@ def _knowing(
     frames = [table.frame for table in captures.values()]
     if "animals" in others:
         frames.append(others["animals"][1].frame)
+    elif options.animals is not None:
+        frames.append(options.animals)
     return replace(
         options,
         source=next(iter(captures)) if len(captures) == 1 else "",

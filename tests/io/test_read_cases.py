@@ -197,8 +197,9 @@ def test_a_frame_of_animals_keeps_its_types(write):
     captures, birds = write("ring,year\na,1\na,2\n"), {"ring": ["a"], "site": [1], "born": [2]}
     data = smcjs.read(captures, **BY_YEAR, animals=birds, initial_age="born")
     assert list(data._captures.covariates.initial_age) == [2]
-    with pytest.raises(DataError, match="no column 'site'"):
-        smcjs.read(captures, **BY_YEAR, animals=birds, groups=["site"])
+    assert column(data, "site") == [1]
+    with pytest.raises(DataError, match="no column 'plot'"):
+        smcjs.read(captures, **BY_YEAR, animals=birds, groups=["plot"])
 
 
 def test_a_year_beside_the_time_of_occasions_is_a_covariate(write):

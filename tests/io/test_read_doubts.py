@@ -132,3 +132,20 @@ def test_doubtful_ids_of_histories(write, ring, message):
     with pytest.warns(DataWarning, match=message):
         data = smcjs.read(path, id="ring", animals={"ring": ["A", "B"], "wing": [7, 8]})
     assert data.n_animals == 3
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_options_name_columns_of_a_frame_of_animals(write, library):
+    make = pytest.importorskip(library).DataFrame
+    columns = {"ring": ["A", "B"], "site": [10, 2], "wing": ["07", "8.5"], "age": [0, 1]}
+    path, birds = write("ring,year|A,2001|A,2002|B,2001"), make(columns)
+    options = {**BY_YEAR, "groups": ["Site"], "covariates": ["wing"], "initial_age": "age"}
+    data = smcjs.read(path, **options, animals=birds)
+    as_file = write("ring,site,wing,age|A,10,07,0|B,2,8.5,1", "birds.csv")
+    pd.testing.assert_frame_equal(
+        data.to_frame(), smcjs.read(path, **options, animals=as_file).to_frame()
+    )
+    assert (column(data, "site"), column(data, "wing")) == (["10", "2"], [7, 8.5])
+    assert birds.equals(make(columns))
+    with pytest.raises(DataError, match="animals: Column 'wing' is 'long' at row 1"):
+        smcjs.read(path, **options, animals=make(columns | {"wing": ["7", "long"]}))

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from smcjs._data.columns import check_frame
+from smcjs._data.frames import is_frame
 from smcjs._data.occasions import time_columns
-from smcjs._data.timeline import one_or_more
+from smcjs._data.timeline import as_label, one_or_more
 from smcjs._errors import DataError
 from smcjs._io.formats.files import naming
+from smcjs._io.grid import column_of
 from smcjs._io.layouts.columns import converted, typed
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
@@ -54,6 +57,33 @@ def _of_animals(table: Table, options: Options) -> Beside:
     id = find(table.frame, options.id, "id")
     table.require([id])
     return Beside(*typed(table.without_side_rows([id]), options, labels=[id], roles=[id]))
+
+
+def of_frame(animals: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Give a frame of animals with the types that `groups` and `covariates` ask for."""
+    check_frame(animals)
+    groups = [] if options.groups is None or is_frame(options.groups) else options.groups
+    labels, numbers = set(map(key, one_or_more(groups))), set(map(key, options.covariates or []))
+    names = [
+        name
+        for name, column in animals.items()
+        if (key(name) in labels and not isinstance(column.dtype, pd.CategoricalDtype))
+        or (key(name) in numbers and not pd.api.types.is_numeric_dtype(column))
+    ]
+    if not names:
+        return animals
+    cells = pd.DataFrame({name: _as_cells(animals[name]) for name in names}, index=animals.index)
+    values, _ = typed(Table(cells, None, True), options)
+    animals = animals.copy()
+    for name in names:
+        animals[name] = values[name].array
+    return animals
+
+
+def _as_cells(column: pd.Series) -> pd.Categorical:
+    codes, distinct = pd.factorize(column)
+    texts = [str(as_label(x) if isinstance(x, float) else x).strip() for x in distinct.tolist()]
+    return column_of([*texts, ""], codes)
 
 
 def of_groups(table: Table, options: Options) -> pd.DataFrame:

@@ -48,8 +48,6 @@ def typed(
     labels = {*labels, *named(options.groups, "groups")}
     numbers = [*numbers, *named(options.covariates, "covariates")]
     ages = age_column(options.initial_age)
-    if is_frame(options.animals) and ages in options.animals.columns:
-        ages = None
     for name in named(ages, "initial_age"):
         if isinstance(options.initial_age, Mapping):
             labels.add(name)
