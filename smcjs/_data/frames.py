@@ -31,17 +31,34 @@ def as_pandas(given: Any) -> Any:
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if nw.dependencies.is_polars_dataframe(frame.to_native()):  # whose to_pandas needs Arrow
-        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
-    return frame.to_pandas()
+        return _of_columns({name: frame[name] for name in frame.columns})
+    return _unrounded(frame.to_pandas(), frame)
 
 
 def _of_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     try:
-        return pd.DataFrame({name: _column(values) for name, values in columns.items()})
+        frame = pd.DataFrame({name: _column(values) for name, values in columns.items()})
     except ValueError as error:
         raise DataError(
             f"A dict of columns needs a list of the same length under each name ({error})."
         ) from None
+    return _unrounded(frame, columns)
+
+
+def _unrounded(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
+    """Put back the long integers, such as ids, that a gap in their column made floats."""
+    for name, column in list(frame.items()):
+        if column.dtype.kind == "f" and column.hasnans and _too_long(column):
+            given = nw.from_native(source[name], series_only=True, pass_through=True)
+            values = given.to_list() if isinstance(given, nw.Series) else given
+            if isinstance(values, list | tuple) and any(isinstance(x, int) for x in values):
+                frame[name] = np.array(values, dtype=object)
+    return frame
+
+
+def _too_long(column: pd.Series) -> bool:
+    """Tell whether a float may not hold all the digits of these numbers."""
+    return bool((column.astype(float).abs() >= 2**53).any())
 
 
 def _column(given: Any) -> Any:
@@ -81,9 +98,12 @@ def _joined(name: Any, frames: Mapping[str, pd.DataFrame]) -> pd.Series:
         start += len(frame)
     parts = [part for part in parts if len(part)] or parts[:1]
     factors = [part for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    uneven = len({part.dtype.kind for part in parts}) > 1 or sum(map(len, parts)) < start
     if len({pd.api.types.is_numeric_dtype(part) for part in parts}) > 1:
         # Site 1 of a table of numbers is the site "1" of a table that also has a site "A".
         parts = [_as_text(part) for part in parts]
+    elif uneven and any(part.dtype.kind in "iu" and _too_long(part) for part in parts):
+        parts = [part.astype(object) for part in parts]  # or they would become floats
     column = pd.concat(parts).reindex(range(start))
     for factor in factors:
         if column.dropna().isin(factor.cat.categories).all():  # so its order of levels stays

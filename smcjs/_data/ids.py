@@ -21,6 +21,7 @@ _PLACEHOLDER = re.compile(
     re.I | re.M,
 )
 _MAY_BE_PLACEHOLDER = re.compile(r"0+|-1|-?9{2,}|[xu]", re.I)  # or a true id
+_AS_R_WRITES = re.compile(r"\d([.,]\d{1,14})?e\+\d\d")
 
 
 def spelled(column: pd.Series) -> tuple[Array, list[str]]:
@@ -131,6 +132,12 @@ def _check_spellings(ids: list[str], where: Callable[[str], str]) -> None:
     alike = None
     for text in ids:
         if "+" in text and SPREADSHEET_NUMBER.fullmatch(text):
+            if _AS_R_WRITES.fullmatch(text):
+                raise DataError(
+                    f"The id {text!r} at {where(text)} is written as a number that may be rounded, "
+                    "which merges animals. In R, apply format(id, scientific = FALSE, trim = TRUE) "
+                    "to the column before write.csv, or save the table with saveRDS."
+                )
             raise DataError(
                 f"The id {text!r} at {where(text)} has been rounded as a number, which merges "
                 "animals. Store the ids as text, from the original."

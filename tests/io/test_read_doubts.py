@@ -149,3 +149,23 @@ def test_options_name_columns_of_a_frame_of_animals(write, library):
     assert birds.equals(make(columns))
     with pytest.raises(DataError, match="animals: Column 'wing' is 'long' at row 1"):
         smcjs.read(path, **options, animals=make(columns | {"wing": ["7", "long"]}))
+
+
+@pytest.mark.parametrize("library", ["dict", "polars", "pyarrow"])
+def test_long_integer_ids_beside_a_gap_stay_exact(library):
+    make = dict
+    if library != "dict":
+        module = pytest.importorskip(library)
+        make = module.DataFrame if library == "polars" else module.table
+    ids = [2**53, 2**53 + 1]
+    whole = make({"id": [*ids, None, 5], "time": [1, 2, 2, 1]})
+    parts = [make({"id": ids, "time": [1, 2]}), make({"id": [None, 5], "time": [2, 1]})]
+    for given in (whole, parts):
+        with pytest.warns(DataWarning, match=r"1 row\(s\) of unmarked"):
+            data = CaptureData.from_events(given, unmarked=[""])
+        assert column(data, "id") == [*ids, 5]
+
+
+def test_an_id_as_r_writes_it(write):
+    with pytest.raises(DataError, match=r"'1e\+05' at line 2.*scientific = FALSE.*saveRDS"):
+        smcjs.read(write("ring,year|1e+05,2001|100001,2002"), **BY_YEAR)
