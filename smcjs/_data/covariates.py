@@ -350,9 +350,15 @@ def check_occasions(occasions: Any, timeline: Timeline, animals: pd.DataFrame) -
         return None
     frame = with_time(occasions).rename(columns=str).copy()
     if (timeline.find(frame["time"]) < 0).all():
+        remedy, first = "Label the data's occasions with times=.", timeline.labels[0]
+        if dated := re.fullmatch(r"\d{4}-\d\d(-\d\d)?", str(first)):
+            remedy = (
+                f"Give occasions a row for each {'day' if dated[1] else 'month'}, with a column "
+                f"'time' written like {first!r}; repeat a year's value on each of its rows."
+            )
         raise DataError(
             f"No 'time' in occasions ({listing(frame['time'].unique(), 5)}) is an occasion of the "
-            f"data ({listing(timeline.labels, 5)}). Label the data's occasions with times=."
+            f"data ({listing(timeline.labels, 5)}). {remedy}"
         )
     keys = [name for name in frame if name in ("time", "cohort") or name in animals.columns]
     if (twice := frame[keys].map(as_label).duplicated().to_numpy()).any():

@@ -108,6 +108,11 @@ def is_named_month(text: str) -> bool:
     return any(map(str.isalpha, text)) and not any(_readings(_CLOCK.sub("", text), whole=True))
 
 
+def without_months(text: str) -> str:
+    """Write every month's name in a lower-case text alike."""
+    return re.sub(r"[a-z]+", lambda word: "<month>" if word[0] in _MONTHS else word[0], text)
+
+
 def joined_dates(frame: pd.DataFrame, names: list[Any]) -> pd.Categorical:
     """Write the dates that columns of year, month and perhaps day make."""
     if len(names) not in (2, 3):

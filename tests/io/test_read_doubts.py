@@ -169,3 +169,21 @@ def test_long_integer_ids_beside_a_gap_stay_exact(library):
 def test_an_id_as_r_writes_it(write):
     with pytest.raises(DataError, match=r"'1e\+05' at line 2.*scientific = FALSE.*saveRDS"):
         smcjs.read(write("ring,year|1e+05,2001|100001,2002"), **BY_YEAR)
+
+
+def test_yearly_weather_for_monthly_occasions(write):
+    path = write("ring,date|A,2001-05-13|A,2001-09-13")
+    options = {"id": "ring", "time": "date", "period": "month"}
+    with pytest.raises(DataError, match=r"a row for each month.*'2001-05'") as error:
+        smcjs.read(path, **options, occasions={"year": [2001], "rain": [3]})
+    assert "times=" not in str(error.value)
+    weather = {"time": ["2001-05", "2001-09"], "rain": [3, 3]}
+    assert "rain" in smcjs.read(path, **options, occasions=weather).variables
+
+
+@pytest.mark.parametrize("header", ["May-01,Sep-01,May-02", "01-May,01-Sep,02-May"])
+def test_months_with_short_years_are_one_set_of_occasions(write, header):
+    path = write(f"ring,{header}|A,1,0,1|B,0,1,1")
+    with pytest.raises(DataError, match=r"name months.*'May 2001'.*intervals="):
+        smcjs.read(path)
+    assert column(smcjs.read(path, intervals=[4, 8]), "ch") == ["101", "011"]

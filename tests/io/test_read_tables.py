@@ -117,7 +117,7 @@ def test_other_code_pages_need_their_name(read, word, encoding):
         ("y1,y2,y3\n1,0,1\n1,,0\n", {}, "'y2' is missing at line 3"),
         ("y1,y2,y3\n1,0,1\n1,2,0\n", {}, "line 3 .*multistate"),
         ("y1,y2,b1,b2\n1,0,1,0\n", {}, "Several sets.*ch="),
-        ("May01,Jun01,May02\n1,0,1\n", {}, "Several sets.*ch="),
+        ("May01,Jun01,May02\n1,0,1\n", {}, "May01, Jun01, May02 name months.*intervals="),
         ("h,site1,site2\n011,1,0\n110,0,1\n", {}, "column 'h', or in site1.*ch="),
         ("S:,H:1,H:2\n5,1,0\n", {}, "E-SURGE"),
         ("y98,y99,y00\n1,0,1\n", {}, "do not increase"),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smcjs._data.cells import Codes, word_of
-from smcjs._data.dates import date_in_header, is_named_month, looks_like_date
+from smcjs._data.dates import date_in_header, is_named_month, looks_like_date, without_months
 from smcjs._data.timeline import as_label
 from smcjs._errors import DataError, listing
 from smcjs._io.grid import cells_of
@@ -72,6 +72,12 @@ def label_occasions(names: list[str], options: Options) -> tuple[list[str], Opti
         dates = [date_in_header(name) for name in names]
         if all(date and is_named_month(date[1]) for date in dates):
             return names, replace(options, period="month")
+        if not all(dates) and all(without_months(key(name)) != key(name) for name in names):
+            raise DataError(
+                f"The columns {listing(names, 4)} name months, but not full dates: a number may "
+                "be a day or a year. Write the headers like 'May 2001' or 2001-05-13, or give "
+                "intervals=, or numbers as times=."
+            )
         dated = "period='day', 'month' or 'year' if they are dates, or " if all(dates) else ""
         raise DataError(
             f"The columns {listing(names, 4)} do not say how far apart the occasions are, or in "
@@ -85,14 +91,15 @@ def _shape(name: str) -> str:
 
 
 def _families(names: Collection[str]) -> list[list[str]]:
-    """Gather the names that differ only in their numbers, or in their dates."""
+    """Gather the names that differ only in their numbers, months or dates."""
     shapes: dict[str, list[str]] = {}
     for name in filter(_DIGITS.search, names):
         shapes.setdefault(_shape(name), []).append(name)
     family: dict[str, str] = {}
     for shape, alike in shapes.items():
         dates = [date for name in alike if (date := date_in_header(name))]
-        family |= dict.fromkeys(alike, f"{dates[0][0]} date" if len(dates) == len(alike) else shape)
+        dated = len(dates) == len(alike)
+        family |= dict.fromkeys(alike, f"{dates[0][0]} date" if dated else without_months(shape))
     families: dict[str, list[str]] = {}
     for name in filter(_DIGITS.search, names):
         families.setdefault(family[name], []).append(name)
