@@ -91,10 +91,10 @@ def test_a_tie_on_the_deciding_occasion(write, rule, mass):
         "ring,year,date,mass|A,2001,2001-06-02,1|A,2001,2001-05-02,2|B,2001,2001-05-02,5|"
         "B,2002,2002-05-02,6|B,2002,2002-05-03,8|B,2003,2003-05-02,7"
     )
-    options = {"id": "ring", "per_animal": {"mass": rule}}
     with pytest.warns(DataWarning, match=r"^1 animal.*'mass'.*time='date', period='year'"):
-        smcjs.read(path, **options, time="year")
-    assert column(smcjs.read(path, **options, time="date", period="year"), "mass") == mass
+        smcjs.read(path, id="ring", time="year", per_animal={"mass": rule})
+    data = smcjs.read(path, id="ring", time="date", period="year", per_animal=rule)
+    assert column(data, "mass") == mass
 
 
 def test_each_file_shows_its_own_order_of_day_and_month(write):
