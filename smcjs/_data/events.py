@@ -9,8 +9,8 @@ import pandas as pd
 
 from smcjs._data import dates, per_animal
 from smcjs._data.cells import CAUGHT, MISSED, records_of
-from smcjs._data.columns import as_values, place
-from smcjs._data.ids import identify
+from smcjs._data.columns import STACKED, as_values, place
+from smcjs._data.ids import identify, note_unmarked
 from smcjs._data.occasions import Dating, Timing, timing_of
 from smcjs._data.per_animal import PerAnimal
 from smcjs._data.records import Records
@@ -60,10 +60,7 @@ def place_captures(frame: pd.DataFrame, roles: Roles, dating: Dating, unmarked: 
     if dating.period is None:
         _doubt_merged_years(frame, roles, timeline, occasion)
     animal = identify(frame, roles.id, unmarked)
-    notes = []
-    if (nameless := animal < 0).any():
-        notes.append(f"{nameless.sum():,} row(s) of unmarked animals are left out")
-        warn(f"{notes[-1]}; the first is at {place(frame, nameless.argmax())}.", DataWarning)
+    notes, nameless = note_unmarked(frame, animal), animal < 0
     kept = ~nameless & (occasion >= 0)
     if (outside := ~nameless & ~kept).any():
         notes.append(
@@ -137,28 +134,38 @@ def animals_of(
     return pd.DataFrame(columns).set_axis(frame.index[first_row]), unusable
 
 
-def check_age_at_marking(rows: Rows, name: Any, rule: str | None, first: Array) -> None:
+def check_age_at_marking(
+    rows: Rows, name: Any, rule: str | None, first: Array, in_words: bool
+) -> None:
     """Refuse to take an animal's age at marking from a later occasion.
 
-    `rule` is the column's, from `per_animal`, and `first` each animal's first occasion.
+    `rule` is the column's, from `per_animal`, and `first` each animal's first occasion. Numbers
+    that never differ within an animal may be its age at marking on any row, and only get a warning.
     """
-    if rule is None:
-        return
     frame, animal = rows.frame, rows.animal
     codes = pd.factorize(as_values(frame[name]))[0]
-    if not per_animal.constant(codes, animal, len(first))[1].any():
-        return  # the column repeats the age at marking on each row
-    if rule != "first":
+    changes = per_animal.constant(codes, animal, len(first))[1].any()
+    if changes and rule is None:
+        return  # the column is unusable, and that error shows the rows
+    if changes and rule != "first":
         raise DataError(
             f"initial_age is the age at first capture, so pass per_animal={{{name!r}: 'first'}}."
         )
     known = np.zeros(len(first), dtype=bool)
     known[animal[(codes >= 0) & (rows.occasion == first[animal])]] = True
-    if (later := (codes >= 0) & ~known[animal]).any():
+    if not (later := (codes >= 0) & ~known[animal]).any():
+        return
+    if changes or in_words:
         raise DataError(
             f"{name!r} changes with age, and the animal at {place(frame, later.argmax())} has none "
             "at its first capture. A later one is not its initial_age: fill in the first."
         )
+    warn(
+        f"{len(set(animal[later])):,} animal(s) have no {name!r} at their first capture, so a "
+        f"later one is taken as their initial_age; the first is at {place(frame, later.argmax())}. "
+        "If that is not the age at marking, fill in the first.",
+        DataWarning,
+    )
 
 
 def _follows_occasions(codes: Array, rows: Rows) -> bool:
@@ -188,7 +195,13 @@ def _timing(frame: pd.DataFrame, time: list[Any], dating: Dating) -> Timing:
             "needs it: fill it in or remove the row."
         )
     what = f"Column {time[0]!r}" if len(time) == 1 else f"time={time!r}"
-    timing = timing_of(values, dating, what, lambda code: place(frame, (codes == code).argmax()))
+    tables = None
+    if dating.period is not None and frame.index.names == STACKED:
+        codes, pairs = pd.factorize(frame.index.codes[0].astype(np.int64) * len(values) + codes)
+        tables, values = pairs // len(values), [values[at] for at in pairs % len(values)]
+    timing = timing_of(
+        values, dating, what, lambda code: place(frame, (codes == code).argmax()), tables
+    )
     return Timing(timing.timeline, timing.occasion[codes], timing.moments[codes])
 
 

@@ -14,9 +14,9 @@ from smcjs._errors import DataError
 from smcjs._io.grid import cells_of, column_of
 from smcjs._io.options import Options
 from smcjs._io.table import Table, find, key
-from smcjs._io.values import convert
+from smcjs._io.values import MISSING, convert, factor
 
-_AS_LABELS = " If the column holds labels, name it in groups=."
+AS_LABELS = " If the column holds labels, name it in groups=."
 
 
 def typed(
@@ -48,8 +48,6 @@ def typed(
     labels = {*labels, *named(options.groups, "groups")}
     numbers = [*numbers, *named(options.covariates, "covariates")]
     ages = age_column(options.initial_age)
-    if is_frame(options.animals) and ages in options.animals.columns:
-        ages = None
     for name in named(ages, "initial_age"):
         if isinstance(options.initial_age, Mapping):
             labels.add(name)
@@ -63,7 +61,7 @@ def typed(
     if grouped:
         labels |= set(frame.columns) - {*numbers, "release", "time", "cohort"}
     frame, doubts = converted(
-        table, options, labels=labels, numbers=numbers, roles=roles, as_labels=_AS_LABELS
+        table, options, labels=labels, numbers=numbers, roles=roles, as_labels=AS_LABELS
     )
     for name in numbers:
         if name in doubts:
@@ -105,6 +103,13 @@ def converted(
         if order := levels.get(name):
             values[name] = _factor(frame[name], order)
     return values, doubts | {name: why for name, why in table.faults.items() if name in frame}
+
+
+def ids_of(column: pd.Series, unmarked: Iterable[Any]) -> pd.Categorical:
+    """Type a column of ids. One such as NA is missing unless `unmarked` names it."""
+    gaps = MISSING.difference(map(str, unmarked)) | {""}
+    codes, texts = cells_of(column)
+    return factor(codes, [None if text in gaps else text for text in texts])
 
 
 def _gaps_of(name: Any, na_values: Any) -> Any:
