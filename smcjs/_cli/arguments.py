@@ -48,6 +48,7 @@ def as_model_flags(message: str) -> str:
     for choice, model in MODELS.items():
         if choice != "cjs":
             message = re.sub(rf"\b{model.name}\b(?!\()", f"--model {choice}", message)
+    message = re.sub(r"\b([Uu]se) CJS\b(?!\()", r"\1 --model cjs", message)
     message = re.sub(rf'\b({"|".join(RATES)})="', r'--\1 "', message)
     message = re.sub(r"\bn_classes=", "--n-classes ", message)
     return re.sub(r'(fit\()?nodes="auto"(?(1)\))', "--nodes auto", message)

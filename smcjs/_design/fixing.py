@@ -65,7 +65,7 @@ class Fixes:
             holds, value = condition.holds(grid.values, grid.size), self.values[condition.text]
             if must_match and not holds.any():
                 seen = "; ".join(
-                    f"{name} is {listing(sorted({as_label(v) for v in values[:1000]}, key=str))}"
+                    f"{name} is {listing(sorted({_as_typed(v) for v in values[:1000]}))}"
                     for name, values in grid.values.items()
                 )
                 raise DataError(
@@ -80,3 +80,8 @@ class Fixes:
                 )
             fixed = np.where(holds, value, fixed)
         return fixed
+
+
+def _as_typed(value: Any) -> str:
+    """Write a value as a condition must: text in quotation marks, and a number without."""
+    return repr(str(value)) if isinstance(value, str) else str(as_label(value))

@@ -57,7 +57,12 @@ class Formula:
             bare = {name for name, factor in self.factors.items() if factor.is_name}
             unknown = next(name for name in self.names if not covariates.knows(name))
             hint = f' If it is a value of your own, pass context={{"{unknown}": ...}}.'
-            raise UnknownVariable(f"{error}{hint * (unknown not in bare)}") from None
+            hint = (
+                " For hidden classes, use MixtureCJS."
+                if unknown == "mixture"
+                else hint * (unknown not in bare)
+            )
+            raise UnknownVariable(f"{error}{hint}") from None
 
     def null(self, columns: Collection[str]) -> Formula:
         """Give the constant formula that keeps this one's offsets."""

@@ -147,7 +147,9 @@ def delta_method(
     except KeyError as error:
         given = {name: argument.value() for name, argument in arguments.items()}
         labels = [
-            f"{n} has {listing(v.index, 12)}" for n, v in given.items() if hasattr(v, "index")
+            f"{n} has {listing(map(repr, v.index.tolist()), 12)}"
+            for n, v in given.items()
+            if hasattr(v, "index")
         ]
         raise KeyError(f"{error} is not a label: {'; '.join(labels)}.") from error
     value = estimate.to_numpy()

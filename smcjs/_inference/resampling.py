@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from smcjs._borrowed.statsmodels import ConvergenceWarning
-from smcjs._errors import DataError, check_fraction, warn
+from smcjs._errors import ConfoundingWarning, DataError, check_choice, check_fraction, warn
 from smcjs._inference.arguments import NewData
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.fit import Fit
+from smcjs._inference.means import MeanFit
 from smcjs._inference.prediction import estimate_table
 from smcjs._inference.probabilities import labelled_cells
 from smcjs._inference.results import RateResults
@@ -92,15 +93,42 @@ class Bootstrap(Saved):
         by_class: bool = False,
     ) -> pd.DataFrame:
         """Do as `CJSResults.probabilities`, with bootstrap errors and percentile limits."""
-        fit = fit_of(self._results)
-        labels, frame = labelled_cells(fit, fit.spec.rate(which).name, exog, by_class)
-        found = fit.estimates(which, frame)
-        draws = np.array([r.estimates(which, frame).value for r in self._replicates])
-        # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
-        draws[:, np.isnan(found.se)] = np.nan
-        limits = _percentiles(draws, alpha)
-        se = np.where(np.isnan(limits[0]), np.nan, pd.DataFrame(draws).std())
-        return estimate_table(labels, found.value, se, limits, found.status)
+        return _table(fit_of(self._results), self._replicates, which, exog, alpha, by_class)
+
+    def mean_probabilities(
+        self,
+        which: str = "phi",
+        exog: NewData | None = None,
+        *,
+        alpha: float = 0.05,
+        by_class: bool = False,
+    ) -> pd.DataFrame:
+        """Do likewise for the mean over animals, also where a class within it is at 0 or 1."""
+        check_choice("which", which, ("phi", "p"))
+        fit, *replicates = (own.over_animals for own in (fit_of(self._results), *self._replicates))
+        return _table(fit, replicates, which, exog, alpha, by_class)
+
+
+def _table(
+    fit: Fit,
+    replicates: Sequence[Fit],
+    which: str,
+    exog: NewData | None,
+    alpha: float,
+    by_class: bool,
+) -> pd.DataFrame:
+    labels, frame = labelled_cells(fit, fit.spec.rate(which).name, exog, by_class)
+    found = fit.estimates(which, frame)
+    draws = np.array([replicate.estimates(which, frame).value for replicate in replicates])
+    # Every replicate of an estimate of 0 or 1 is the same, which is no evidence of precision.
+    inside = isinstance(fit, MeanFit) & (found.value > 0) & (found.value < 1)
+    draws[:, np.isnan(found.se) & ~inside] = np.nan
+    limits = _percentiles(draws, alpha)
+    se = np.where(np.isnan(limits[0]), np.nan, pd.DataFrame(draws).std())
+    if (lacking := np.isnan(se) & (found.status == OK)).any():
+        message = "confounded in too many replicates to have a bootstrap error or limits"
+        warn(f"{lacking.sum()} of the probabilities are {message}.", ConfoundingWarning)
+    return estimate_table(labels, found.value, se, limits, found.status)
 
 
 def keep_converged(found: list[T | None]) -> list[T]:

@@ -12,7 +12,7 @@ from scipy.special import xlogy
 from smcjs._data.captures import By, Captures
 from smcjs._data.columns import beside
 from smcjs._data.records import Records, releases
-from smcjs._errors import DataError, listing
+from smcjs._errors import DataError, DataWarning, listing, warn
 from smcjs._families.cjs.fates import flow, next_captures
 from smcjs._families.cjs.spec import CJSSpec
 from smcjs._inference.fit_test import FitTest, chi_square_test
@@ -167,6 +167,13 @@ def pearson_c_hat(
     test = chi_square_test(
         f"Pearson's chi-square over {basis}", statistic, float(n_cells - n_totals - n_estimable)
     )
+    if n_cells > 1000 * total:
+        warn(
+            f"There are {n_cells:.2g} possible histories for {total:g} animals, so this estimate "
+            "rests on the few least likely of those seen, and says little. Take c-hat from "
+            "goodness_of_fit.",
+            DataWarning,
+        )
     if not fletcher:
         return test
     # Pearson's estimate over 1 + s, where s is the sum of (O - E) / E for each free cell.

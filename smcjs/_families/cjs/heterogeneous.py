@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,10 @@ from smcjs._inference.resampling import Bootstrap, bootstrap
 from smcjs._inference.results import RateResults
 from smcjs._numerics.arrays import Array
 from smcjs._parallel import Seed
+from smcjs._plots import fit as plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def require_histories(data: Captures, what: str) -> None:
@@ -87,6 +91,13 @@ class HeterogeneousResults(RateResults):
     def residuals(self, *, by: By = None) -> pd.DataFrame:
         """Give Pearson and deviance residuals of the observed histories; see `CJSResults`."""
         return with_residuals(self.expected_histories(by=by))
+
+    def plot_residuals(
+        self, *, by: By = None, kind: str = "deviance", ax: Axes | None = None
+    ) -> Axes:
+        """Plot the residuals of the observed histories; those of rare ones are all positive."""
+        check_choice("kind", kind, ("deviance", "pearson"))
+        return plots.residuals(self.residuals(by=by), kind, ax)
 
     def _default_residuals(self) -> pd.DataFrame:
         if individual := self._histories.independent("residuals").groups().individual:

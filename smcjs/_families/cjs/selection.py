@@ -110,6 +110,10 @@ def fit_models(
     model = CJS if model is None else model
     if not (isinstance(model, type) and issubclass(model, RateModel)):
         raise TypeError(f"model must be a class such as smcjs.MixtureCJS; got {model!r}.")
+    if of_fit := [name for name in ("nodes", "n_starts", "cov_type") if name in options]:
+        raise TypeError(
+            f"{of_fit[0]}= belongs to fit(). Fit the models one by one, and use ModelSet."
+        )
     arguments = [name for name in inspect.signature(model).parameters if name != "data"]
     rates = [name for name in arguments if f"fix_{name}" in arguments]
     for name, formulas in {"phi": phi, "p": p}.items():

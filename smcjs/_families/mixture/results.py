@@ -17,7 +17,7 @@ from smcjs._families.mixture.spec import MixtureCJSSpec
 from smcjs._inference.coefficients import fit_of
 from smcjs._inference.comparison import check_same_data, common_data
 from smcjs._inference.fit import Fit
-from smcjs._inference.resampling import keep_converged
+from smcjs._inference.resampling import Bootstrap, keep_converged
 from smcjs._inference.results import RateResults
 from smcjs._parallel import Seed, run, streams
 
@@ -39,6 +39,22 @@ class MixtureResults(HeterogeneousResults):
     def collapsed(self) -> bool:
         """Whether fewer classes fit as well, because two are equal or one is empty."""
         return self._fit.collapsed
+
+    def bootstrap(
+        self,
+        nrep: int = 500,
+        *,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit the model to animals drawn with replacement; see `CJSResults.bootstrap`."""
+        if self.collapsed:
+            raise ValueError(
+                "The classes have collapsed, so a class would mean something else in each "
+                "replicate. Bootstrap the model with fewer classes, or CJS."
+            )
+        return super().bootstrap(nrep, seed=seed, n_jobs=n_jobs, progress=progress)
 
     def class_probabilities(self) -> pd.DataFrame:
         """Give each animal's posterior probability of each class, at the estimates.
