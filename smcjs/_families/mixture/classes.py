@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations, permutations
 
@@ -24,14 +23,17 @@ class Classes:
 
     As a surface, it is the likelihood with a steep penalty on any other order. A profile on it
     cannot pass from one class to another.
+
+    If each `group` of strata has its own shares and rates, its classes can change places alone.
+    They are then ordered in each.
     """
 
-    def __init__(self, likelihood: MixtureLikelihood, rate: int) -> None:
-        self._likelihood, self._rate = likelihood, rate
+    def __init__(self, likelihood: MixtureLikelihood, rate: int, group: Array) -> None:
+        self._likelihood, self._rate, self._group = likelihood, rate, group
         self.metric, self.limited = likelihood.metric, likelihood.limited
 
-    def _means(self, z: Array) -> tuple[Array, Array]:
-        """Give each class's mean probability over the animals at risk, and its gradient."""
+    def _means(self, z: Array, within: Array) -> tuple[Array, Array]:
+        """Give each class's part of the mean probability in some strata, and its gradient."""
         likelihood, n = self._likelihood, self._likelihood.n_classes
         means, gradients = np.zeros(n), np.zeros((n, len(z)))
         for chunk in likelihood.chunks():
@@ -39,19 +41,20 @@ class Classes:
             assert rate is not None
             own = likelihood.of_class[chunk.strata]
             for k in np.unique(own):
-                weight = chunk.at_risk * (own == k) * n / likelihood.exposure
+                counted = (own == k) & within[chunk.strata]
+                weight = chunk.at_risk * counted * n / likelihood.exposure
                 means[k] += (weight * rate.value).sum()
                 gradients[k, block.columns] += block.gradient(weight * rate.slope)
         return means, gradients
 
-    def _rebuilt(self, z: Array, order: Sequence[int], log_shares: Array) -> Array:
-        """Give the point nearest to that at which class k has the rates of class order[k]."""
-        likelihood, n = self._likelihood, self._likelihood.n_classes
+    def _rebuilt(self, z: Array, source: Array, log_shares: Array) -> Array:
+        """Give the point nearest to that at which stratum s has the rates of stratum source[s]."""
+        likelihood = self._likelihood
         eta = np.zeros((PI, len(likelihood.totals.caught), len(likelihood.unit)))
         for chunk in likelihood.chunks():
             for i in range(PI):
                 eta[i][chunk.start :, chunk.strata] = chunk.predictor(i, z)
-        eta = eta.reshape(*eta.shape[:2], -1, n)[..., order].reshape(eta.shape)
+        eta = eta[..., source]
         logits = (log_shares - log_shares[:, -1:])[likelihood.unit, likelihood.of_class]
         return likelihood.nearest(
             lambda chunk, i: (
@@ -60,21 +63,35 @@ class Classes:
             )
         )
 
-    def _swapped(self, z: Array, pair: tuple[int, int]) -> Array:
-        order = np.arange(self._likelihood.n_classes)
+    def _swapped(self, z: Array, pair: tuple[int, int], within: Array) -> Array:
+        likelihood, order = self._likelihood, np.arange(self._likelihood.n_classes)
         order[list(pair)] = pair[::-1]
-        return self._rebuilt(z, order.tolist(), self._likelihood.log_shares(z)[:, order])
+        move = (order[likelihood.of_class] - likelihood.of_class) * within
+        log_shares, units = likelihood.log_shares(z), np.unique(likelihood.unit[within])
+        log_shares[units] = log_shares[units][:, order]
+        return self._rebuilt(z, np.arange(len(move)) + move, log_shares)
+
+    def _can_swap(self, pair: tuple[int, int], within: Array) -> bool:
+        likelihood, z = self._likelihood, self._likelihood.generic()
+        before, after = (
+            likelihood.evaluate(x, 0).value for x in (z, self._swapped(z, pair, within))
+        )
+        return bool(np.isclose(after, before, 1e-10, 0))
 
     @cached_property
     def exchangeable(self) -> list[tuple[int, int]]:
         """The pairs of classes that no formula, fixed value or constraint tells apart."""
-        likelihood, pairs = self._likelihood, []
-        z = likelihood.generic()
-        value = likelihood.evaluate(z, 0).value
-        for pair in combinations(range(likelihood.n_classes), 2):
-            if np.isclose(likelihood.evaluate(self._swapped(z, pair), 0).value, value, 1e-10, 0):
-                pairs.append(pair)
-        return pairs
+        pairs, everywhere = combinations(range(self._likelihood.n_classes), 2), self._group >= 0
+        return [pair for pair in pairs if self._can_swap(pair, everywhere)]
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        """Mark the strata of each set of animals in which the classes are ordered."""
+        groups = [self._group == g for g in np.unique(self._group)]
+        apart = len(groups) > 1 and all(
+            self._can_swap(pair, within) for within in groups for pair in self.exchangeable
+        )
+        return groups if apart else [self._group >= 0]
 
     def empty(self, z: Array) -> Array:
         """Mark the classes that hold no animals."""
@@ -82,10 +99,13 @@ class Classes:
 
     def ordered(self, z: Array) -> Array:
         """Give the same fit with the classes in order, and any empty ones last."""
-        rank = np.where(self.empty(z), np.inf, self._means(z)[0])
-        for i, j in self.exchangeable:
-            if rank[i] > rank[j] and self._likelihood.allows(other := self._swapped(z, (i, j))):
-                z, rank[[i, j]] = other, rank[[j, i]]
+        for within in self._blocks:
+            rank = np.where(self.empty(z), np.inf, self._means(z, within)[0])
+            for i, j in self.exchangeable:
+                if rank[i] <= rank[j]:
+                    continue
+                if self._likelihood.allows(other := self._swapped(z, (i, j), within)):
+                    z, rank[[i, j]] = other, rank[[j, i]]
         return z
 
     def idle(self, z: Array) -> list[tuple[int, int]]:
@@ -108,7 +128,7 @@ class Classes:
         Two equal classes fit as well as one that is empty. The second form is the honest one: the
         Hessian then shows that the rates of the empty class could be anything.
         """
-        likelihood, same = self._likelihood, range(self._likelihood.n_classes)
+        likelihood, same = self._likelihood, np.arange(len(self._group))
         for _ in range(likelihood.n_classes - 1):
             empty = self.empty(optimum.z)
             for k, heir in (pair for pair in self.idle(optimum.z) if not empty[pair[0]]):
@@ -144,11 +164,13 @@ class Classes:
         value, gradient, hessian = self._likelihood.evaluate(z, order, barrier)
         if not np.isfinite(value):
             return Value(value)
-        (means, slopes), steep = self._means(z), _STEEPNESS * self._likelihood.exposure
-        for i, j in self.exchangeable:
-            if (excess := means[i] - means[j]) > 0:
-                slope = slopes[i] - slopes[j]
-                value -= steep * excess**2 / 2
-                gradient = gradient - steep * excess * slope if order else gradient
-                hessian = hessian - steep * np.outer(slope, slope) if order == 2 else hessian
+        steep = _STEEPNESS * self._likelihood.exposure
+        for within in self._blocks:
+            means, slopes = self._means(z, within)
+            for i, j in self.exchangeable:
+                if (excess := means[i] - means[j]) > 0:
+                    slope = slopes[i] - slopes[j]
+                    value -= steep * excess**2 / 2
+                    gradient = gradient - steep * excess * slope if order else gradient
+                    hessian = hessian - steep * np.outer(slope, slope) if order == 2 else hessian
         return Value(value, gradient, hessian)

@@ -36,6 +36,7 @@ class MixtureFit(Fit):
     def at(cls, spec: AnySpec, optimum: Optimum, method: str = "newton", **more: Any) -> Self:
         """Settle the classes, and examine the optimum."""
         assert isinstance(spec, MixtureCJSSpec)
+        spec.check_classes_can_differ()
         classes, distinct = spec.classes, set(range(len(spec.labels)))
         if optimum.converged:
             optimum = classes.settled(optimum)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
+from smcjs._data.covariates import BUILT
+from smcjs._design.rates import RateSpec
+from smcjs._errors import DataWarning, listing, warn
 from smcjs._families.cjs.heterogeneous import HeterogeneousResults
 from smcjs._families.cjs.resampling import simulate
 from smcjs._families.cjs.spec import CJSSpec
@@ -23,6 +27,8 @@ from smcjs._parallel import Seed, run, streams
 
 if TYPE_CHECKING:
     from smcjs._families.mixture.model import MixtureCJS
+
+_READS_CLASS = re.compile(rf"\b({BUILT})?{CLASS}\b")
 
 
 class MixtureResults(HeterogeneousResults):
@@ -84,7 +90,8 @@ class MixtureResults(HeterogeneousResults):
         Parameters
         ----------
         restricted : results
-            Of `CJS`, or of a mixture with fewer classes, fitted to the same data.
+            Of `CJS`, or of a mixture with fewer classes, fitted to the same data. It warns if the
+            two differ in anything else.
         nrep : int
             The P value is never below 1 / (nrep + 1).
         seed, n_jobs, progress
@@ -123,6 +130,28 @@ def _check_fewer_classes(larger: MixtureFit, smaller: Fit) -> None:
             "The restricted model fits better. Either it is not nested in the mixture, or the "
             "mixture stopped at a local maximum: give it the same terms, or raise n_starts."
         )
+    others = [
+        name
+        for name, rate in smaller.spec.rates.items()
+        if _without_classes(rate) != _without_classes(larger.spec.rates[name])
+    ]
+    if others or larger.spec.constraint is not None or smaller.spec.constraint is not None:
+        warn(
+            f"{smaller.spec!r} and {larger.spec!r} differ in more than the number of classes (in "
+            f"{listing(others) or 'a constraint'}), so a small P need not mean more classes. Give "
+            "both the same other terms, links and fixed values.",
+            DataWarning,
+        )
+
+
+def _without_classes(rate: RateSpec) -> object:
+    """Give the link, terms and fixed values that a rate would have with one class."""
+    terms = {
+        frozenset(factor for factor in term.split(":") if not _READS_CLASS.search(factor))
+        for term in rate.formula.terms
+    }
+    fixed = {text: x for text, x in rate.fixes.values.items() if not _READS_CLASS.search(text)}
+    return rate.link.name, terms - {frozenset(), frozenset(["Intercept"])}, fixed
 
 
 def _simulated_statistic(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from smcjs._families.cjs.probing import structure_of
 from smcjs._families.cjs.spec import CJSSpec
 from smcjs._families.cjs.units import Units
 from smcjs._families.mixture.classes import Classes
-from smcjs._families.mixture.likelihood import MixtureLikelihood
+from smcjs._families.mixture.likelihood import PI, MixtureLikelihood
 from smcjs._families.mixture.shares import CLASS, ShareFormula, ShareRate
 from smcjs._inference.nesting import imitation
 from smcjs._inference.spec import Description
@@ -28,6 +29,8 @@ from smcjs._numerics.arrays import Array
 from smcjs._numerics.basis import Basis
 from smcjs._numerics.geometry import Structure
 from smcjs._numerics.optimise import Callback, Optimum, climb
+
+_MOST_GROUPS = 50  # a variable with more values is a measurement
 
 
 class MixtureCJSSpec(CJSSpec):
@@ -56,7 +59,20 @@ class MixtureCJSSpec(CJSSpec):
     @cached_property
     def classes(self) -> Classes:
         """The order of the classes."""
-        return Classes(self.likelihood, list(self.rates).index(self.ordering_rate))
+        rate = list(self.rates).index(self.ordering_rate)
+        return Classes(self.likelihood, rate, self._groups_of_pi())
+
+    def _groups_of_pi(self) -> Array:
+        """Number the likelihood's strata by the groups that pi and the ordering rate both read."""
+        n, names = len(self.labels), self.rates[self.ordering_rate].names
+        strata = np.repeat(self.likelihood.units.stratum * n, n)  # all as class 1
+        keys = [np.zeros(len(strata), int)]
+        for name, variable in self.pi.variables(self.covariates).items():
+            if name in names and (key := self.binding.strata.key(variable)) is not None:
+                codes, levels = pd.factorize(variable.values.take(key[strata]))
+                if len(levels) <= _MOST_GROUPS:
+                    keys.append(codes)
+        return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
     @cached_property
     def binding(self) -> Binding:
@@ -142,6 +158,18 @@ class MixtureCJSSpec(CJSSpec):
             )
         super().check()
 
+    def check_classes_can_differ(self) -> None:
+        """Refuse a constraint that makes two classes the same, and so leaves pi no meaning."""
+        if self.constraint is None or not len(self.likelihood.parts[PI]):
+            return
+        loglikes = self.likelihood.class_loglikes(self.likelihood.generic())
+        assert loglikes is not None
+        if any(np.allclose(one, other, 1e-10, 0) for one, other in combinations(loglikes.T, 2)):
+            raise ValueError(
+                "The constraint makes two classes the same. Fit the model with fewer classes, or "
+                "CJS, and compare the two by bootstrap_lr_test."
+            )
+
     @property
     def null(self) -> CJSSpec:
         """The CJS model with constant rates."""
@@ -161,8 +189,19 @@ class MixtureCJSSpec(CJSSpec):
         return [f"{len(self.labels)} classes", *super().tags]
 
     def heterogeneity(self, which: str) -> Hashable:
-        """Name the classes, if a rate depends on them."""
-        return (len(self.labels), self.ordering_rate) if self.rates[which].own_names else None
+        """Name the classes and what numbers them, if a rate depends on them."""
+        if not self.rates[which].own_names:
+            return None
+        n = len(self.labels)
+        if self.has_data and len(self.classes.exchangeable) == n * (n - 1) / 2:
+            return n, self.ordering_rate
+        marks = tuple(
+            (name, str(rate.fixes))
+            for name, rate in self.rates.items()
+            if (rate.fixes.values and name == "pi") or set(rate.fixes.names) & set(rate.own_names)
+        )
+        # Unless the same fixed values mark them, the numbers have no meaning in another model.
+        return n, self.ordering_rate, marks or id(self)
 
     def has_mean(self, which: str) -> bool:
         """Tell whether a rate can be averaged over the classes; pi gives the weights."""
