@@ -56,12 +56,11 @@ class Formula:
         except UnknownVariable as error:
             bare = {name for name, factor in self.factors.items() if factor.is_name}
             unknown = next(name for name in self.names if not covariates.knows(name))
-            hint = f' If it is a value of your own, pass context={{"{unknown}": ...}}.'
-            hint = (
-                " For hidden classes, use MixtureCJS."
-                if unknown == "mixture"
-                else hint * (unknown not in bare)
-            )
+            hint = ""
+            if unknown == "mixture":
+                hint = " For hidden classes, use MixtureCJS."
+            elif unknown not in bare:
+                hint = f' If it is a value of your own, pass context={{"{unknown}": ...}}.'
             raise UnknownVariable(f"{error}{hint}") from None
 
     def null(self, columns: Collection[str]) -> Formula:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import combinations, permutations
+from math import comb
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Classes:
 
     def __init__(self, likelihood: MixtureLikelihood, rate: int, group: Array) -> None:
         self._likelihood, self._rate, self._group = likelihood, rate, group
+        self._everywhere = np.ones(len(group), bool)
         self.metric, self.limited = likelihood.metric, likelihood.limited
 
     def _means(self, z: Array, within: Array) -> tuple[Array, Array]:
@@ -71,18 +73,27 @@ class Classes:
         log_shares[units] = log_shares[units][:, order]
         return self._rebuilt(z, np.arange(len(move)) + move, log_shares)
 
+    @cached_property
+    def _generic(self) -> tuple[Array, float]:
+        """A point with no special structure, and ln L there."""
+        z = self._likelihood.generic()
+        return z, self._likelihood.evaluate(z, 0).value
+
     def _can_swap(self, pair: tuple[int, int], within: Array) -> bool:
-        likelihood, z = self._likelihood, self._likelihood.generic()
-        before, after = (
-            likelihood.evaluate(x, 0).value for x in (z, self._swapped(z, pair, within))
-        )
+        z, before = self._generic
+        after = self._likelihood.evaluate(self._swapped(z, pair, within), 0).value
         return bool(np.isclose(after, before, 1e-10, 0))
 
     @cached_property
     def exchangeable(self) -> list[tuple[int, int]]:
         """The pairs of classes that no formula, fixed value or constraint tells apart."""
-        pairs, everywhere = combinations(range(self._likelihood.n_classes), 2), self._group >= 0
-        return [pair for pair in pairs if self._can_swap(pair, everywhere)]
+        pairs = combinations(range(self._likelihood.n_classes), 2)
+        return [pair for pair in pairs if self._can_swap(pair, self._everywhere)]
+
+    @property
+    def all_exchangeable(self) -> bool:
+        """Whether no class is singled out."""
+        return len(self.exchangeable) == comb(self._likelihood.n_classes, 2)
 
     @cached_property
     def _blocks(self) -> list[Array]:
@@ -91,7 +102,7 @@ class Classes:
         apart = len(groups) > 1 and all(
             self._can_swap(pair, within) for within in groups for pair in self.exchangeable
         )
-        return groups if apart else [self._group >= 0]
+        return groups if apart else [self._everywhere]
 
     def empty(self, z: Array) -> Array:
         """Mark the classes that hold no animals."""

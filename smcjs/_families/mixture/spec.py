@@ -193,7 +193,7 @@ class MixtureCJSSpec(CJSSpec):
         if not self.rates[which].own_names:
             return None
         n = len(self.labels)
-        if self.has_data and len(self.classes.exchangeable) == n * (n - 1) / 2:
+        if self.has_data and self.classes.all_exchangeable:
             return n, self.ordering_rate
         marks = tuple(
             (name, str(rate.fixes))
@@ -224,8 +224,8 @@ class MixtureCJSSpec(CJSSpec):
         n = len(self.labels)
         note = "pi is the share of class 1." if n == 2 else f"Class {n} is the reference of pi."
         if self.classes.exchangeable:
-            others = len(self.classes.exchangeable) < n * (n - 1) / 2
-            which = "Classes that the model treats alike" if others else "The classes"
+            every = self.classes.all_exchangeable
+            which = "The classes" if every else "Classes that the model treats alike"
             note = f"{which} are numbered from the lowest mean {self.ordering_rate} up. {note}"
         return Description([("No. Classes:", str(n)), *counts], [*notes, note])
 
