@@ -115,6 +115,7 @@ def run_smcjs(work, path):
 
 
 def run_tmb(work, frame, folder, script="tmb.R", template="cjs.cpp"):
+    folder.mkdir(parents=True, exist_ok=True)
     frame.to_csv(folder / "data.csv", index=False)
     shutil.copy(HERE / template, folder)
     arguments = [script, folder, "data.csv", work.phi, work.p, work.repeats]
