@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,32 +146,43 @@ class Paths:
             loglike += logs.reshape(self._scale.shape)
         return loglike
 
-    def _given_ending(self) -> tuple[Array, Array]:
-        """Give the probabilities of remaining, and of each move if the animal remains."""
+    @cached_property
+    def _remain_by_ending(self) -> Array:
+        """The probability of remaining, divided by that of the ending."""
         ending = self._ending if self._scale is None else self._ending * self._scale
-        remain = self._remain * self._onward / np.maximum(ending, _LEAST)
+        return self._remain / np.maximum(ending, _LEAST)
+
+    def _moves_given_ending(self) -> Array:
+        """Give the probability of each move, if the animal remains."""
         move = self._step.move.chance[:, :, None] * self._arrival[..., None, :]
         move /= np.maximum(self._onward, _LEAST)[..., None]
-        return remain, move
+        return move
 
-    def _counts(self, remain: Array, move: Array) -> tuple[Array, Array]:
-        """Give the expected numbers in each state at the start of the interval, and at its end."""
-        present, arrived = self._tracks.released.astype(float), np.empty(remain.shape)
-        rows = (x[..., None, :] for x in (present, remain, arrived, self._missed))
+    def _counts(self) -> tuple[Array, Array, Array]:
+        """Give the expected numbers in each state at the start of the interval, and at its end.
+
+        The third is the flow: flow[a] move[a, b] arrival[b] animals go from a to b.
+        """
+        chance, present = self._step.move.chance, self._tracks.released.astype(float)
+        flow, arrived = np.empty((2, *present.shape))
+        arrays = (present, self._remain_by_ending, flow, arrived, self._arrival, self._missed)
+        views = (_by_stratum(flow, chance), chance, _by_stratum(arrived, chance))
         earlier: Array | float = 0.0
-        for here, remains, there, missed, moves in zip(*rows, move, strict=True):
+        for here, ratio, out, there, arrival, missed, *product in zip(*arrays, *views, strict=True):
             here += earlier
-            earlier = np.matmul(here * remains, moves, there) * missed
-        return present, arrived
+            np.multiply(here, ratio, out)
+            np.matmul(*product)
+            there *= arrival
+            earlier = there * missed
+        return present, arrived, flow
 
     def known_present(self) -> Array:
         """Give the expected states of the animals known to be there as the interval starts."""
-        present = self._counts(*self._given_ending())[0]
-        return np.where(self._tracks.open, self._tracks.released, present)
+        return np.where(self._tracks.open, self._tracks.released, self._counts()[0])
 
-    def _mean_scores(self, remain: Array, move: Array) -> tuple[Array, Array, Array]:
+    def _mean_scores(self, move: Array) -> tuple[Array, Array, Array]:
         """Give the expected score from here on: at the start, on remaining, and after the move."""
-        step, tracks = self._step, self._tracks
+        step, tracks, remain = self._step, self._tracks, self._remain_by_ending * self._onward
         own, moving, seeing = step.parts
         start, remained, moved = np.zeros((3, *remain.shape, seeing.stop))
         up, down = (x[:, :, None] for x in step.seen.slopes)
@@ -197,7 +209,7 @@ class Paths:
 
     def scores(self) -> Array:
         """Give the score of one animal for each release."""
-        return self._mean_scores(*self._given_ending())[0]
+        return self._mean_scores(self._moves_given_ending())[0]
 
     def total(self, order: int) -> Value:
         """Give ln L of all the releases, and its derivatives up to `order`."""
@@ -205,15 +217,15 @@ class Paths:
         value = float(np.vdot(tracks.released, self.loglike()))
         if not order:
             return Value(value)
-        remain, move = self._given_ending()
-        present, arrived = self._counts(remain, move)
-        remained, leaving = present * remain, self._leaving()
-        moved = move * remained[..., None]
+        present, arrived, flow = self._counts()
+        remained, leaving = flow * self._onward, self._leaving()
+        chance, score = step.move.chance, step.move.score
+        moves = _by_stratum(flow, chance).swapaxes(2, 3) @ _by_stratum(self._arrival, chance)
+        moves *= chance
 
         def summed(counts: Array, rate: Array) -> Array:
             return np.einsum("tsl...->ts...", _by_stratum(counts, rate))
 
-        moves, score = summed(moved, step.move.score), step.move.score
         outcomes = [
             (step.remain, remained, present * leaving),
             (step.seen, arrived * tracks.caught, arrived * tracks.missed),
@@ -228,7 +240,9 @@ class Paths:
 
         # The variance of the score is the sum of what each chance event adds to it: first the move,
         own, moving, seeing = step.parts
-        _, before, after = self._mean_scores(remain, move)
+        move = self._moves_given_ending()
+        moved = move * remained[..., None]
+        _, before, after = self._mean_scores(move)
         hessian = outer_sum(after, arrived) - outer_sum(before, remained)
         by_arrival = _by_stratum(moved, score).transpose(0, 1, 4, 2, 3) @ score.swapaxes(2, 3)
         cross = _rows(by_arrival.swapaxes(2, 3)).T @ _rows(after)
