@@ -56,16 +56,24 @@ def _start_near(whole: SegmentLikelihood, pooled: Optimum, maxiter: int) -> Arra
         return (pooled.z + whole.start) / 2
     if not len(pooled.z):
         return pooled.z
-    curvature, axes = linalg.eigh(-pooled.at.hessian, whole.metric)
-    unknown = curvature < 1e-6  # the pooled model says nothing of the covariates' slopes
-    curvature[unknown] = np.median(curvature)
-    axes /= np.sqrt(np.maximum(curvature, 1e-4))
+    axes = _round_axes(whole, pooled)
+    first = whole.evaluate(pooled.z, 1)
+    # SciPy's first step is at most 1 long, so Newton's step is made the unit.
+    unit = max(1.0, float(np.linalg.norm(first.gradient @ axes)))
 
     def loss(x: Array) -> tuple[float, Array]:
-        at = whole.evaluate(pooled.z + axes @ x, 1)
-        return -at.value, -at.gradient @ axes
+        at = whole.evaluate(pooled.z + unit * axes @ x, 1) if x.any() else first
+        return -at.value / unit**2, -at.gradient @ axes / unit
 
-    options = {"gtol": 1e-5, "maxiter": maxiter}
+    options = {"gtol": 1e-5 / unit, "maxiter": maxiter}
     found = optimize.minimize(loss, np.zeros(len(axes)), jac=True, method="BFGS", options=options)
-    z = pooled.z + axes @ found.x
+    z = pooled.z + unit * axes @ found.x
     return z if np.isfinite(found.fun) and not whole.n_extreme(z) else pooled.z
+
+
+def _round_axes(whole: SegmentLikelihood, pooled: Optimum) -> Array:
+    """Give, as columns, axes along which the whole likelihood should have a curvature near 1."""
+    curvature, axes = linalg.eigh(-pooled.at.hessian, whole.metric)
+    # The pooled model says nothing of the covariates' slopes, and they stiffen its flat directions.
+    curvature[curvature < 1e-6] = curvature.mean()
+    return axes / np.sqrt(np.maximum(curvature, max(np.median(curvature) / 20, 1e-4)))
