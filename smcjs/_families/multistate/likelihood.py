@@ -8,7 +8,7 @@ each track (see `tracks`), the chance of its ending from each state is, going ba
 
 and ln L is the sum of released ln ending. Given its ending, an animal's path is again a Markov
 chain. The score is the expected score of that path, and the Hessian is the path's expected Hessian
-plus the variance of its score. docs/mathematics.md derives them.
+plus the variance of its score, taken over pairs of events. docs/mathematics.md derives them.
 
 Axes are (interval, stratum, lane, state, to, column). An array has those that apply to it, and a
 rate has one stratum if it is the same in all. Columns are those of remain, move and seen, in turn.
@@ -45,16 +45,23 @@ class Choice(NamedTuple):
         value, complement, slope, _ = self.rate
         return slope / np.maximum(value, _LEAST), -slope / np.maximum(complement, _LEAST)
 
-    def derivatives(self, yes: Array, no: Array, order: int) -> tuple[Array, Array]:
+    # These take the numbers of animals in each cell to which it happens, and does not.
+
+    def gradient(self, yes: Array, no: Array) -> Array:
         """Differentiate yes ln(probability) + no ln(1 - probability) by the coefficients."""
-        value, complement, _, bend = self.rate
-        (up, down), rows = self.slopes, _rows(self.design)
-        gradient = (yes * up + no * down).ravel() @ rows
-        if order < 2:
-            return gradient, np.zeros(0)
-        by_rate = yes / np.maximum(value, _LEAST) - no / np.maximum(complement, _LEAST)
-        cells = by_rate * bend - yes * up**2 - no * down**2
-        return gradient, rows.T @ (rows * cells.reshape(-1, 1))
+        up, down = self.slopes
+        return (yes * up + no * down).ravel() @ _rows(self.design)
+
+    def curvature(self, yes: Array, no: Array) -> Array:
+        """Give the Hessian of the same."""
+        up, down = self.slopes
+        return self.bend(yes, no) - outer_sum(self.design, yes * up**2 + no * down**2)
+
+    def bend(self, yes: Array, no: Array) -> Array:
+        """Sum the Hessian of each outcome's probability, divided by that probability."""
+        (value, complement, _, bend), rows = self.rate, _rows(self.design)
+        cells = bend * (yes / np.maximum(value, _LEAST) - no / np.maximum(complement, _LEAST))
+        return rows.T @ (rows * cells.reshape(-1, 1))
 
 
 class Move(NamedTuple):
@@ -218,44 +225,42 @@ class Paths:
         if not order:
             return Value(value)
         present, arrived, flow = self._counts()
-        remained, leaving = flow * self._onward, self._leaving()
-        chance, score = step.move.chance, step.move.score
+        remained, missed = flow * self._onward, arrived * self._missed
+        chance, score, _ = step.move
         moves = _by_stratum(flow, chance).swapaxes(2, 3) @ _by_stratum(self._arrival, chance)
         moves *= chance
-
-        def summed(counts: Array, rate: Array) -> Array:
-            return np.einsum("tsl...->ts...", _by_stratum(counts, rate))
-
-        outcomes = [
-            (step.remain, remained, present * leaving),
-            (step.seen, arrived * tracks.caught, arrived * tracks.missed),
-        ]
-        of_remain, of_seen = (
-            choice.derivatives(summed(yes, choice.design), summed(no, choice.design), order)
-            for choice, yes, no in outcomes
-        )
-        gradient = np.concatenate([of_remain[0], moves.ravel() @ _rows(score), of_seen[0]])
+        fates = [_summed(x, step.remain.design) for x in (remained, present * self._leaving())]
+        sightings = [_summed(x, step.seen.design) for x in (arrived * tracks.caught, missed)]
+        of_moves = moves.ravel() @ _rows(score)
+        parts = [step.remain.gradient(*fates), of_moves, step.seen.gradient(*sightings)]
+        gradient = np.concatenate(parts)
         if order == 1:
             return Value(value, gradient)
 
-        # The variance of the score is the sum of what each chance event adds to it: first the move,
         own, moving, seeing = step.parts
-        move = self._moves_given_ending()
-        moved = move * remained[..., None]
-        _, before, after = self._mean_scores(move)
-        hessian = outer_sum(after, arrived) - outer_sum(before, remained)
-        by_arrival = _by_stratum(moved, score).transpose(0, 1, 4, 2, 3) @ score.swapaxes(2, 3)
-        cross = _rows(by_arrival.swapaxes(2, 3)).T @ _rows(after)
-        hessian[moving] += cross
-        hessian[:, moving] += cross.T
+        hessian = self._between_events(remained, missed)
+        hessian[own, own] += step.remain.bend(*fates)
         hessian[moving, moving] += outer_sum(score, moves) + step.move.curvature(moves)
-        # and then whether the animal remains.
-        up, down = step.remain.slopes
-        before[..., own] += ((up - down)[..., None] * step.remain.design)[:, :, None]
-        hessian += outer_sum(before, remained * leaving)
-        hessian[own, own] += of_remain[1]
-        hessian[seeing, seeing] += of_seen[1]
+        hessian[seeing, seeing] += step.seen.bend(*sightings)
         return Value(value, gradient, hessian)
+
+    def _between_events(self, remained: Array, missed: Array) -> Array:
+        """Sum score x score' over all pairs of events on a path, less that of each release."""
+        step, move = self._step, self._moves_given_ending()
+        start, before, after = self._mean_scores(move)
+        remaining = remained * step.remain.slopes[0][:, :, None]
+        missing = missed * step.seen.slopes[1][:, :, None]
+        score, moved = step.move.score, move * remained[..., None]
+        by_arrival = _by_stratum(moved, score).transpose(0, 1, 4, 2, 3) @ score.swapaxes(2, 3)
+        # Each kind of event, with all that follows it. Nothing follows leaving, or a capture.
+        pairs = np.concatenate(
+            [
+                _cross(step.remain.design, remaining, before),
+                _rows(by_arrival.swapaxes(2, 3)).T @ _rows(after),
+                _cross(step.seen.design[:-1], missing[:-1], start[1:]),
+            ]
+        )
+        return pairs + pairs.T - outer_sum(start, self._tracks.released)
 
 
 def next_captures(step: Step, stratum: Array, release: Array, state: Array) -> Array:
@@ -290,6 +295,17 @@ def _by_stratum(cells: Array, rate: Array) -> Array:
     """View cells by the strata of a rate. If it has only one, all lanes belong to that."""
     n_lanes = cells.shape[1] * cells.shape[2] // rate.shape[1]
     return cells.reshape(*rate.shape[:2], n_lanes, *cells.shape[3:])
+
+
+def _summed(counts: Array, design: Array) -> Array:
+    """Sum counts over the lanes of each of a rate's strata."""
+    return np.einsum("tsla->tsa", _by_stratum(counts, design))
+
+
+def _cross(design: Array, weight: Array, vectors: Array) -> Array:
+    """Sum weight x design x vector' over the cells."""
+    summed = np.einsum("tsla,tslaj->tsaj", *(_by_stratum(x, design) for x in (weight, vectors)))
+    return _rows(design).T @ _rows(summed)
 
 
 def _rows(cells: Array) -> Array:

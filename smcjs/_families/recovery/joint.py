@@ -77,7 +77,7 @@ def _move(survival: Choice, fidelity: Choice) -> Move:
             sums = [counts[:, :, own].sum(axis=2, keepdims=True) for own in moves]
             if choice.design.shape[1] == 1:
                 sums = [own.sum(axis=1, keepdims=True) for own in sums]
-            parts.append(choice.derivatives(sums[0], sums[1], 2)[1])
+            parts.append(choice.curvature(*sums))
         return block_diag(*parts)
 
     return Move(chance, score, curvature)
