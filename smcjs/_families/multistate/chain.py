@@ -23,6 +23,7 @@ from smcjs._numerics.search import is_small, is_sparse
 _BATCH_VALUES = 2**22  # a stratum with more than this in all goes through a few lanes at a time
 _KEPT_VALUES = 2**26  # designs beyond this many values in all are rebuilt when needed
 _PROBED_STRATA = 24  # of a chunk whose strata differ in individual covariates alone
+_SAMPLED_STRATA = 100  # likewise, where only their observed endings are read
 
 
 class ChainLikelihood(SegmentLikelihood):
@@ -205,9 +206,7 @@ class ChainLikelihood(SegmentLikelihood):
         for chunk, step in self._steps(z):
             released = chunk.counts.released.sum(axis=2)
             if chunk.alike and not expected:
-                some = np.arange(
-                    0, len(chunk.strata), math.ceil(len(chunk.strata) / _PROBED_STRATA)
-                )
+                some = _evenly(chunk, _PROBED_STRATA)
                 step, released = step.take(some), released[:, some]
             for tracks in Tracks.possible(released, self._most_lanes(chunk, released.shape[1])):
                 paths = Paths(step, tracks)
@@ -220,19 +219,33 @@ class ChainLikelihood(SegmentLikelihood):
         """Give the expected information, given the numbers released."""
         return self._over_endings(z, expected=True)
 
-    def observed_span(self, z: Array) -> Array:
-        """Sum score x score' over the observed segments. That often has the full rank already."""
+    def _over_observed(self, z: Array, sampled: bool) -> Array:
         total = Sum(self.size, 2)
-        for _, scores, columns in self._read(z, Paths.scores):
-            total.add_hessian(columns, scores.T @ scores)
+        for chunk, step in self._steps(z):
+            tracks = chunk.counts
+            if chunk.alike and sampled:
+                some = _evenly(chunk, _SAMPLED_STRATA)
+                step, tracks = step.take(some), Tracks(*(part[:, some] for part in tracks))
+            for _, lanes in tracks.split(self._most_lanes(chunk, tracks.released.shape[1])):
+                span = outer_sum(Paths(step, lanes).scores(), np.sign(lanes.released))
+                total.add_hessian(self._columns(chunk), span)
         return total.hessian
+
+    def observed_span(self, z: Array) -> Array | None:
+        """Sum score x score' over a sample of the segments. That often has the full rank already.
+
+        Give None if the sample misses a column, whose rounding errors could pass for information.
+        """
+        span = self._over_observed(z, sampled=True)
+        diagonal = np.diag(span)
+        return span if (diagonal > 1e-12 * diagonal.max(initial=0)).all() else None
 
     def unit_information(self, z: Array) -> Array:
         """Give a matrix with the null space of the expected information.
 
         Every possible ending counts alike, so that the unlikely ones are not lost in rounding.
         """
-        return self.observed_span(z) + self._over_endings(z, expected=False)
+        return self._over_observed(z, sampled=False) + self._over_endings(z, expected=False)
 
     # Starts. The maxima differ most in how the states compare, so that is what the starts vary.
 
@@ -269,3 +282,8 @@ class ChainLikelihood(SegmentLikelihood):
             return self.scales[i].unit * spread * wave.reshape(len(pace), -1)
 
         return self._towards(self.start, move + self.nearest(noise))
+
+
+def _evenly(chunk: ChainChunk, most: int) -> Array:
+    """Choose at most so many of a chunk's strata."""
+    return np.arange(0, len(chunk.strata), math.ceil(len(chunk.strata) / most))

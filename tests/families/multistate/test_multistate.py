@@ -187,6 +187,18 @@ def test_starts_without_the_covariate_reach_the_same_maximum(frame):
     assert tied.llf == pytest.approx(model.fit_constrained("phi.mass = psi.mass", n_starts=1).llf)
 
 
+@pytest.mark.parametrize(
+    ("phi", "p", "confounded"),
+    [("mass", "1", 0), ("mass + dose", "dose", 0), ("time", "time", 1)],
+)
+def test_the_count_of_parameters_among_many_animals(phi, p, confounded):
+    """The rank is first sought in a sample, which misses most animals with a rare covariate."""
+    many = state_oracle.make_frame(np.random.default_rng(5), 2500)
+    many["dose"] = np.where(many.index < 6, many["mass"] ** 2, 0.0)
+    results = Multistate.from_formula(phi, p, many, psi="to + mass", states="ABC").fit()
+    assert results.n_estimable == len(results.params) - confounded
+
+
 def test_an_unobservable_state_is_a_state_with_p_at_0():
     frame = oracle.make_frame(np.random.default_rng(0), 400, 7)
     hidden = Multistate.from_formula(data=frame, unobservable="away").fit()
