@@ -41,6 +41,11 @@ def null_replicate(marked, seed):
     return {name: pvalue < 0.05 for name, pvalue in pvalues.items()} | c_hats
 
 
+def sparse_replicate(seed):
+    signed = smcjs.goodness_of_fit(smcjs.simulate(0.6, 0.15, [15] * 29, seed=seed)).signed
+    return signed.set_index("test")["pvalue"] < 0.05
+
+
 def rejects(name, seed):
     warnings.simplefilter("ignore")
     study, alternative = POWER[name]
@@ -56,6 +61,8 @@ def main(n):
         for marked in (25, 250)
     }
     print(pd.DataFrame(sizes).round(3).to_string())
+    sparse = pd.DataFrame(Parallel(-1)(delayed(sparse_replicate)(seed) for seed in range(n)))
+    print("Signed tests in a long, sparse study:", sparse.astype(float).mean().round(3).to_dict())
     print(f"Monte Carlo error at 0.05: {np.sqrt(0.95 * 0.05 / n):.3f}\n")
     for name, (study, alternative) in POWER.items():
         found = np.mean(Parallel(-1)(delayed(rejects)(name, seed) for seed in range(n)))

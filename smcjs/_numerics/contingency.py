@@ -95,11 +95,36 @@ def independence(table: Array, exact: bool = True) -> Outcome:
     return Outcome(float(statistic), df, float(signed), method)
 
 
-def _log_fisher(table: Array) -> float:
-    """Give ln P of the two-sided test: the sum over all tables no more likely than this one."""
+def summable_root(table: Array, exact: bool = True) -> float:
+    """Give the signed root of a 2 x 2 table, or where Fisher's test applies, its normal score.
+
+    The root of Fisher's statistic has not mean 0, and a few dozen of them sum to a false alarm.
+    The score is the mean of a normal variable over the quantiles that this table takes up, so it
+    has mean 0, and less spread than the normal. Scaled up to variance 1, one rare event would
+    pass for strong evidence.
+    """
+    outcome = independence(table, exact)
+    if outcome.method != "Fisher":
+        return outcome.signed
+    log, seen = _log_chances(np.rint(table))
+    side = 1.0
+    if logsumexp(log[seen:]) < logsumexp(log[: seen + 1]):  # the smaller tail keeps its digits
+        log, seen, side = log[::-1], len(log) - 1 - seen, -1.0
+    tails = np.minimum(np.logaddexp.accumulate([-np.inf, *log[: seen + 1]])[-2:], 0.0)
+    before, after = np.exp(-0.5 * ndtri_exp(tails) ** 2 - log[seen]) / np.sqrt(2 * np.pi)
+    return float(side * (before - after))
+
+
+def _log_chances(table: Array) -> tuple[Array, int]:
+    """Give ln P of each table with these margins, by its first cell, and the place of this one."""
     (top, bottom), left = table.sum(axis=1), table[:, 0].sum()
     corner = np.arange(max(0, left - bottom), min(top, left) + 1)
     cells = [corner, top - corner, left - corner, bottom - left + corner]
     log = -gammaln(np.add(cells, 1)).sum(axis=0)
-    seen = log[int(table[0, 0] - corner[0])]
-    return min(float(logsumexp(log[log <= seen + 1e-7]) - logsumexp(log)), 0.0)
+    return log - logsumexp(log), int(table[0, 0] - corner[0])
+
+
+def _log_fisher(table: Array) -> float:
+    """Give ln P of the two-sided test: the sum over all tables no more likely than this one."""
+    log, seen = _log_chances(table)
+    return min(float(logsumexp(log[log <= log[seen] + 1e-7]) - logsumexp(log)), 0.0)

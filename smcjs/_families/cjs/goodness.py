@@ -102,7 +102,9 @@ class GoodnessOfFit(Saved):
             self._by_table = tested_by_table(self._components, exact)
             self.components = _with_pvalues(summed_by_component(self._by_table))
         else:
-            self.components = self._by_table = _tested(self._components, exact)
+            self.components = _tested(self._components, exact)
+            roots = [contingency.summable_root(c.counts, exact) for c in self._components]
+            self._by_table = self.components.assign(signed=roots)
         pairs = pd.MultiIndex.from_product([self._names, allowed], names=["group", "test"])
         sums = self.components.groupby(["group", "test"])[["statistic", "df"]].sum()
         self.table = _with_pvalues(sums.reindex(pairs, fill_value=0).reset_index())

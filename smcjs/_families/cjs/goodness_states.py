@@ -210,13 +210,7 @@ def _mixture_test(table: Component) -> _Outcome:
 
 def _independence_test(counts: Array, exact: bool) -> _Outcome:
     outcome = _Outcome(*contingency.independence(counts, exact))
-    if outcome.df != 1 or not contingency.is_sparse(counts):
-        return outcome
-    # The root of Fisher's statistic has not mean 0, and hundreds of them sum to a false alarm.
-    # Given the margins, this has mean 0 and variance 1.
-    variance_ratio = max(1 - 1 / counts.sum(), 0.0)
-    signed = contingency.independence(counts, exact=False).signed * np.sqrt(variance_ratio)
-    return outcome._replace(signed=signed)
+    return outcome._replace(signed=contingency.summable_root(counts, exact))
 
 
 def tested_by_table(tables: Sequence[Component], exact: bool) -> pd.DataFrame:

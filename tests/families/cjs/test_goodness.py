@@ -76,6 +76,30 @@ def test_sparse_columns_are_merged_from_the_thinner_end():
 
 
 @pytest.mark.parametrize(
+    ("test", "cells"),
+    [
+        ("transience", ["111", "110", "011", "010"]),
+        ("trap dependence", ["1010", "1001", "0110", "0101"]),
+    ],
+)
+def test_a_sparse_table_adds_no_bias_to_a_signed_test(test, cells):
+    law, z = stats.hypergeom(11, 2, 2), np.zeros(3)
+    for corner in range(3):  # of the 2 in the first column, among rows of 2 and 9 animals
+        frame = pd.DataFrame({"ch": cells, "freq": [corner, 2 - corner, 2 - corner, 7 + corner]})
+        z[corner] = goodness_of_fit(frame.query("freq > 0")).signed.set_index("test")["z"][test]
+    ends = stats.norm.ppf(law.cdf([-1, 0, 1, 2]))
+    assert_allclose(z, stats.truncnorm.mean(ends[:-1], ends[1:]))
+    assert law.pmf([0, 1, 2]) @ z == pytest.approx(0, abs=1e-12)
+
+
+def test_the_score_of_a_table_far_in_the_tail():
+    table = np.array([[300.0, 0], [0, 1e6]])
+    score = contingency.summable_root(table)
+    assert score == pytest.approx(contingency.independence(table).signed, rel=1e-3)
+    assert contingency.summable_root(table[::-1]) == pytest.approx(-score)
+
+
+@pytest.mark.parametrize(
     ("phi", "p", "signed", "sign", "advice"),
     [
         (lambda Age: np.where(Age > 0, 0.8, 0.5), 0.5, "transience", 1, "I(Age > 0)"),
