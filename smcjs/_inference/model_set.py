@@ -150,7 +150,8 @@ class ModelSet(Saved):
 
         The error is unconditional: the root of sum(weight * (variance + squared distance from
         the average)). The interval is symmetric on the logit scale, or on the log scale for growth
-        and recruitment; a lone model keeps its own, and abundance has its usual kind.
+        and recruitment. A lone model keeps its own, as do abundance, and recruitment and seniority
+        if any model has a formula for growth.
         A probability is "confounded" if it is so in models that hold over 1% of the weight; with
         less, they are left out of it. It is on a "boundary" if so in models with over 5%; with
         less, their variance counts as 0.
@@ -209,10 +210,7 @@ class ModelSet(Saved):
         found = [fit.estimates(which, frame) for fit, frame in zip(fits, frames, strict=True)]
         mean, spread, overall = _averaged(found, self._weights)
         quantile = fits[0].quantile(alpha)
-        if len(found) == 1:
-            limits = found[0].wald(quantile)
-        else:
-            limits = _average_limits(mean, spread, quantile, found[0].range[1])
+        limits = _average_limits(found, mean, spread, overall, quantile)
         return estimate_table(labels, mean, spread, limits, overall)
 
     def plot(self, *, top: int = 12, ax: Axes | None = None) -> Axes:
@@ -250,13 +248,22 @@ def _averaged(found: Sequence[Estimates | Quantity], weights: Array) -> tuple[Ar
     return np.where(confounded, np.nan, mean), spread, overall
 
 
-def _average_limits(mean: Array, se: Array, quantile: float, top: float) -> tuple[Array, Array]:
-    """Use the logit or the log scale; for a mean beyond its range, the rate's own."""
-    beyond = (mean < 0) | (mean > top)
-    link = "logit" if top == 1 else "log"
-    usual = symmetric_limits(np.where(beyond, 0.5, mean), se, quantile, link)
-    lower, upper = np.where(beyond, symmetric_limits(mean, se, quantile, None), usual)
-    return lower, upper
+def _average_limits(
+    found: Sequence[Estimates], mean: Array, se: Array, status: Array, quantile: float
+) -> tuple[Array, Array]:
+    """Use the logit or the log scale, unless a model lets the rate pass the ends of its range.
+
+    The error of such a rate does not shrink towards an end, so it keeps that model's scale.
+    """
+    if len(found) == 1:
+        return found[0].wald(quantile)
+    for own in found:
+        link = own.scale.link
+        if own.range != (link.bottom, link.top):
+            eta = link.forward(np.where(status == OK, mean, 0.5))
+            average = Estimates(own.scale, eta, se / link.slope(eta), mean, se, status, own.bounds)
+            return average.wald(quantile)
+    return symmetric_limits(mean, se, quantile, "logit" if found[0].range[1] == 1 else "log")
 
 
 def takes_means(specs: Sequence[AnySpec], which: str) -> bool:

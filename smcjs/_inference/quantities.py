@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from smcjs._errors import listing
+from smcjs._errors import DataWarning, listing, warn
 from smcjs._inference.fit import Fit
 from smcjs._inference.prediction import estimate_table, lognormal_factor
 from smcjs._inference.spec import AnySpec
@@ -35,7 +35,14 @@ class Quantity:
     range: ClassVar[tuple[float, float]] = (0.0, np.inf)
 
     def floored(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Raise limits to the floor."""
+        """Raise limits to the floor, and warn where that puts them above the estimate."""
+        if (short := self.value < 0.999 * self.floor).any():
+            warn(
+                f"At {listing(self.labels['time'][short].unique(), 6)}, fewer animals are expected "
+                "than were caught, so the interval starts above the estimate. That is chance if p "
+                "is near 1; otherwise let entry, phi or p vary more.",
+                DataWarning,
+            )
         return np.maximum(lower, self.floor), np.maximum(upper, self.floor)
 
     def table(self, quantile: float) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from smcjs._data.capture_data import CaptureData, as_front
 from smcjs._data.captures import By
-from smcjs._errors import DataWarning, check_choice, listing, warn
+from smcjs._errors import check_choice
 from smcjs._families.population import diagnostics, ridge
 from smcjs._families.population.census import spelled
 from smcjs._families.population.diagnostics import Expectation
@@ -200,18 +200,7 @@ class JollySeberResults(PopulationResults):
             The groups, ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and ``status``, which
             is never better than that of the occasion's p.
         """
-        table, found = (
-            self._table("abundance", interval, alpha, by=by),
-            self._quantity("abundance", by=by),
-        )
-        if (short := found.value < 0.999 * found.floor).any():
-            warn(
-                f"At {listing(table['time'][short].unique(), 6)}, the model expects fewer animals "
-                "than were caught, so the interval starts above the estimate. That is chance if p "
-                "is near 1; otherwise let entry, phi or p vary more.",
-                DataWarning,
-            )
-        return table
+        return self._table("abundance", interval, alpha, by=by)
 
     def recruits(
         self, by: By = None, *, interval: str = "wald", alpha: float = 0.05

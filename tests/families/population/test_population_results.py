@@ -76,8 +76,20 @@ def test_no_limit_is_below_the_number_seen():
         assert (lower >= caught).all() and lower[0] == caught[0]
         assert results.superpopulation(interval=interval, alpha=1e-6)["lower"][0] >= data.n_animals
     assert (results.bootstrap(10, seed=0).abundance()["lower"] >= caught).all()
-    with pytest.warns(smcjs.DataWarning, match="fewer animals than were caught"):
-        JollySeber(data, fix_entry={"time == 2": 0.01}).fit().abundance()
+    few = [JollySeber(data, phi, fix_entry={"time == 2": 0.01}).fit() for phi in ("1", "Time")]
+    routes = [few[0].abundance, few[0].bootstrap(3, seed=0).abundance]
+    for route in [*routes, lambda: ModelSet(few).average("abundance")]:
+        with pytest.warns(smcjs.DataWarning, match="At 2.* fewer animals are expected"):
+            route()
+
+
+@pytest.mark.parametrize("which", ["recruitment", "seniority"])
+def test_an_average_keeps_the_scale_of_a_rate_that_follows_from_growth(data, which):
+    fits = [Pradel(data, growth="time").fit(), Pradel(data, "Time", growth="time").fit()]
+    average = ModelSet(fits).average(which)
+    value, reach = average["estimate"], 1.959964 * average["se"]
+    lower = value - reach if which == "recruitment" else value * np.exp(-reach / value)
+    assert_allclose(average["lower"], np.where(value < 0, lower, lower.clip(0)), 1e-6)
 
 
 def highest(results, function, target):
