@@ -20,6 +20,7 @@ from smcjs._families.recovery.likelihood import BrownieLikelihood, SeberLikeliho
 from smcjs._families.recovery.states import DEAD, LABELS, as_chain, as_recoveries, is_found
 from smcjs._inference.spec import Description
 from smcjs._numerics.arrays import Array
+from smcjs._numerics.likelihood import Chunk
 
 
 class DeadSpec(ChainSpec):
@@ -134,16 +135,30 @@ class RecoverySpec(DeadSpec):
 
     def cautions(self) -> list[str]:
         """Add a recovery rate that takes no heed of unequal intervals."""
-        cautions, intervals = super().cautions(), self.covariates.timeline.intervals
-        if self.is_brownie and np.ptp(intervals) > 1e-6 * intervals.max():
-            variables = self.rates["recovery"].variables(self.covariates).values()
-            if not any(variable.by_occasion for variable in variables):
-                cautions.append(
-                    "The intervals are unequal, yet recovery is the same for a long one as for a "
-                    "short one, which biases survival. Use Seber's form, with reporting=, or let "
-                    "recovery follow time."
-                )
+        cautions = super().cautions()
+        if self.is_brownie and not self._follows_lengths():
+            cautions.append(
+                "The intervals are unequal, yet recovery takes no account of their lengths, which "
+                "biases survival. Use Seber's form, with reporting=, or let recovery follow time."
+            )
         return cautions
+
+    def _follows_lengths(self) -> bool:
+        """Tell whether the formula of recovery can about match the log length of each interval."""
+        logs, likelihood = np.log(self.covariates.timeline.intervals), self.unconstrained
+        if np.ptp(logs) < 1e-6:
+            return True
+        rate = list(self.rates).index("recovery")
+
+        def target(chunk: Chunk, i: int) -> Array | float:
+            return logs[chunk.start :, None] - chunk.offsets[i] if i == rate else 0.0
+
+        z = likelihood.nearest(target)
+        misses = (
+            (chunk.predictor(rate, z) - logs[chunk.start :, None]) * chunk.free(rate)
+            for chunk in likelihood.chunks()
+        )
+        return all(np.abs(miss).max() < np.ptp(logs) / 4 for miss in misses)
 
     def check(self) -> None:
         """Refuse live recaptures too."""

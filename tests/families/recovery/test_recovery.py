@@ -280,6 +280,15 @@ def test_dots_that_say_nothing_change_nothing(ringed, joint):
         assert repr(one.estimate_c_hat()) == repr(other.estimate_c_hat())
 
 
-def test_constant_recovery_over_unequal_intervals_is_noticed(ringed):
-    with pytest.warns(smcjs.DataWarning, match="The intervals are unequal"):
-        Recovery(pairs(ringed.to_frame(), intervals=INTERVALS), recovery="1").fit()
+@pytest.mark.parametrize(
+    ("recovery", "noticed"),
+    [
+        *((formula, True) for formula in ("1", "I(Age < 1)", "first_interval", "Time")),
+        *((formula, False) for formula in ("time", "length", "offset(log(length))")),
+    ],
+)
+def test_recovery_that_ignores_unequal_intervals_is_noticed(ringed, recovery, noticed):
+    lengths = pd.DataFrame({"time": np.cumsum([1, *INTERVALS[:-1]]), "length": INTERVALS})
+    data = pairs(ringed.to_frame(), intervals=INTERVALS, times=lengths["time"], occasions=lengths)
+    summary = Recovery(data, recovery=recovery).fit().summary()
+    assert ("The intervals are unequal" in " ".join(str(summary).split())) == noticed
