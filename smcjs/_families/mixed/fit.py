@@ -284,7 +284,7 @@ class MixedFit(Fit):
         if len(flat := pairs[self.corr_status == CONFOUNDED]):
             message = (
                 f"The data cannot determine the correlation of {listing(flat)}. A slope needs a "
-                "variable that varies within the groups."
+                "variable that varies within the groups. For a factor, use one bar and not ||."
             )
             problems.append((ConfoundingWarning, message))
         return problems
@@ -333,7 +333,13 @@ class MixedFit(Fit):
             for label, level in term.effects()
         ]
         se = np.sqrt((self.effect_root**2).sum(axis=1) + (self.sparse_root**2).sum(axis=1))
-        return pd.DataFrame(rows, columns=["term", "level"]).assign(estimate=self.predicted, se=se)
+        pairs = zip(self.spec.covariances.pairs, self.corr_status, strict=True)
+        unknown = {i for pair, status in pairs if status == CONFOUNDED for i in pair}
+        known = np.ones(len(se))
+        for i in unknown.union(np.flatnonzero(self.sd_status == CONFOUNDED)):
+            known[self.spec.effects[i]] = np.nan
+        table = pd.DataFrame(rows, columns=["term", "level"])
+        return table.assign(estimate=self.predicted * known, se=se * known)
 
     def saved(self) -> dict[str, Any]:
         """Give it, without its model, as plain values."""

@@ -67,7 +67,10 @@ class MixedResults(RateResults):
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """The predicted effects on the link scale: ``term``, ``level``, ``estimate``, ``se``."""
+        """The predicted effects on the link scale: ``term``, ``level``, ``estimate``, ``se``.
+
+        They are NaN where their variance, or one of its correlations, is confounded.
+        """
         return self._fit.effect_table()
 
     def random_sd_table(self, alpha: float = 0.05) -> pd.DataFrame:
