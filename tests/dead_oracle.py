@@ -76,3 +76,19 @@ def loglikeobs(frame, params, formulas, intervals, link="logit"):
     weights = frame.get("freq", np.ones(len(frame)))
     rows = zip(frame["ch"], *arguments, weights, strict=True)
     return np.array([abs(w) * np.log(function(*row, w < 0)) for *row, w in rows])
+
+
+def frame_with_slopes(seed, n=1500, k=7):
+    """Simulate few recoveries, with a slope on mass in every rate. Also give the coefficients."""
+    rng = np.random.default_rng(seed)
+    mass, first = rng.normal(size=n), rng.integers(k - 1, size=n)
+    truth = np.column_stack([[1.3, 0.6, -2.5, 1.8], rng.normal(0, 1, 4)])
+    cells, (alive, here) = np.zeros((n, k, 2), dtype=int), np.ones((2, n), dtype=bool)
+    for t in range(k):
+        survives, seen, found, stays = rng.logistic(size=(4, n)) < truth @ [np.ones(n), mass]
+        out = alive & (first <= t)
+        cells[:, t, 0] = (first == t) | out & here & seen
+        cells[:, t, 1] = out & ~survives & found
+        alive, here = alive & (survives | ~out), here & (stays | ~out)
+    histories = cells.astype("U1").reshape(n, -1).view(f"U{2 * k}").ravel()
+    return pd.DataFrame({"ch": histories, "mass": mass}), truth.ravel()

@@ -43,6 +43,7 @@ class ChainLikelihood(SegmentLikelihood):
         keep_heap()
         self.segments, self._place = segments.merged()
         self.n_states, self._cells, self._intervals = n_states, cells, intervals
+        self.n_slopes = sum(own.n_slopes for own in cells)
         chunker = Chunker(self.segments, cells, self._shares(), intervals, n_states)
         chunks: list[Chunk | Callable[[], Chunk]] = []
         kept = self._work = 0
@@ -90,8 +91,7 @@ class ChainLikelihood(SegmentLikelihood):
 
         Where further maxima are likely, they may lie in the covariates' slopes, so it gives none.
         """
-        individual = any(f.carrier for own in self._cells for f in own.design.factors())
-        if self.is_doubtful or not individual:
+        if self.is_doubtful or not self.n_slopes:
             return None
         keys = [key for own in self._cells for key in (*own.pattern(), own.fixed_pattern())]
         group, example = combine(keys, len(self._cells[0].stratum))
@@ -247,7 +247,7 @@ class ChainLikelihood(SegmentLikelihood):
         """
         return self._over_observed(z, sampled=False) + self._over_endings(z, expected=False)
 
-    # Starts. The maxima differ most in how the states compare, so that is what the starts vary.
+    # Starts. The maxima differ most in how the states compare and in slopes, so those are varied.
 
     @cached_property
     def _cell_levels(self) -> Array:
@@ -265,10 +265,27 @@ class ChainLikelihood(SegmentLikelihood):
         """Whether further maxima are likely, as they are where few animals are seen again."""
         return self.n_observed < 100 * self.size
 
+    @property
+    def restarts(self) -> tuple[int, int]:
+        """The further starts that any data need, and how many to make if those disagree.
+
+        However ample the data, one slope can stand in for another, of another rate or state.
+        """
+        if self.n_states == 1:
+            return 0, 0
+        return max(self._restarts_for_levels, (4, 8) if self.n_slopes > 1 else (0, 0))
+
+    @property
+    @abstractmethod
+    def _restarts_for_levels(self) -> tuple[int, int]:
+        """The `restarts` that a family needs without individual covariates."""
+
     def scattered(self, rng: np.random.Generator, size: float) -> Array:
         """Give a random start; in a small, sparse model it varies with time and stratum too."""
         spread = rng.choice([0.6, 1.2, 2.4]) if self.is_doubtful else 2.4 if size > 4 else 0.6
         move = rng.normal(0, spread, len(self._cell_levels)) @ self._cell_levels
+        if self.n_slopes:
+            move += self._random_slopes(rng)
         if not (is_small(self) and is_sparse(self)):
             return self._towards(self.start, move)
         weights = rng.uniform(1, 2, len(self._intervals))
@@ -282,6 +299,13 @@ class ChainLikelihood(SegmentLikelihood):
             return self.scales[i].unit * spread * wave.reshape(len(pace), -1)
 
         return self._towards(self.start, move + self.nearest(noise))
+
+    def _random_slopes(self, rng: np.random.Generator) -> Array:
+        """Give a move of about a logit for each standard deviation of each individual covariate."""
+        size, slopes = rng.choice([1.0, 2.0]), [own.random_slopes(rng) for own in self._cells]
+        return self.nearest(
+            lambda chunk, i: size * self.scales[i].unit * slopes[i](chunk.strata, chunk.start)
+        )
 
 
 def _evenly(chunk: ChainChunk, most: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -50,6 +51,32 @@ class RateCells(NamedTuple):
         sums = np.einsum("tsk,tk->s", cells.reshape(len(cells), -1, self.size), weights)
         return np.unique(sums.round(9), return_inverse=True)[1][self.stratum]
 
+    @property
+    def n_slopes(self) -> int:
+        """The number of columns that hold an individual covariate."""
+        carrying = [p.factors for p in self.design.products if any(f.carrier for f in p.factors)]
+        return sum(math.prod(f.matrix.shape[1] for f in factors) for factors in carrying)
+
+    def random_slopes(self, rng: np.random.Generator) -> Callable[[Array, int], Array | float]:
+        """Draw a standard slope for each individual covariate in each of the rate's own cells.
+
+        The function gives their sum in some of the segments' strata, from an interval on.
+        """
+        effects = []
+        for factor in {id(f): f for f in self.design.factors() if f.carrier}.values():
+            centred = factor.matrix - factor.matrix.mean(axis=0)
+            standard = np.clip(centred / np.maximum(centred.std(axis=0), 1e-300), -3, 3)
+            slopes = rng.normal(0, standard.shape[1] ** -0.5, (standard.shape[1], self.size))
+            effects.append((factor, standard @ slopes))
+
+        def summed(strata: Array, start: int) -> Array | float:
+            cells = self.of(strata)
+            return sum(
+                (by_row[f.rows(cells, start), cells % self.size] for f, by_row in effects), 0.0
+            )
+
+        return summed
+
     def at_means(self, strata: Array) -> RateCells:
         """Keep some of the segments' strata, with each individual covariate at its mean."""
 
@@ -72,6 +99,7 @@ class SegmentLikelihood(Likelihood):
     """The likelihood of segments. Those that are alike are joined, and the rest are "as given"."""
 
     segments: Segments
+    n_slopes = 0  # of individual covariates, if the search takes account of them
 
     @abstractmethod
     def by_segment(self, z: Array, order: int) -> Array:

@@ -118,10 +118,7 @@ class MultistateLikelihood(ChainLikelihood):
         return super().is_doubtful or len(set(own.to[own.again > own.release])) < self.n_states
 
     @property
-    def restarts(self) -> tuple[int, int]:
-        """The further starts that any data need, and how many to make if those disagree."""
-        if self.n_states == 1:
-            return 0, 0
+    def _restarts_for_levels(self) -> tuple[int, int]:
         if is_small(self):
             return (9, 39) if self.is_doubtful else (2, 20)
         return (9, 19) if self.is_doubtful and self.n_cells * self.size < 10_000_000 else (2, 4)

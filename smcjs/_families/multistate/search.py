@@ -1,4 +1,4 @@
-"""Several starts for a model with individual covariates, at the cost of one without them."""
+"""Cheap starts for a model with individual covariates, from the model without them."""
 
 from itertools import islice
 
@@ -9,7 +9,7 @@ from smcjs._families.multistate.coded import SegmentLikelihood
 from smcjs._numerics.arrays import Array
 from smcjs._numerics.likelihood import Value
 from smcjs._numerics.optimise import Callback, Optimum, climb, random_starts
-from smcjs._numerics.search import SAME_PEAK, disagree, restarted
+from smcjs._numerics.search import SAME_PEAK, best_optimum, disagree, restarted
 
 _MOST_PEAKS = 3  # of the pooled model, that are followed up
 _CHEAP_STEPS = 25  # without the Hessian, which costs about six gradients
@@ -44,10 +44,18 @@ def from_pooled(
         start = _start_near(whole, ends[top], min(maxiter, _CHEAP_STEPS))
         reached.append(climb(whole, start, maxiter, callback=callback))
         peaks[np.isnan(peaks) & (values > values[top] - SAME_PEAK)] = reached[-1].at.value
-    best = max(reached, key=lambda end: (end.converged, end.at.value))
-    if best.converged and whole.n_extreme(best.z):  # the covariates may make maxima of their own
+    found = peaks[~np.isnan(peaks)].tolist()
+    best = max(reached, key=_merit)
+    if whole.n_slopes > 1:  # maxima that differ in their slopes are all one to the pooled model
+        other = best_optimum(whole, None, maxiter, callback)
+        return max(best, other, key=_merit)._replace(peaks=(*found, *other.peaks))
+    if best.converged and whole.n_extreme(best.z):  # the covariate may make maxima of its own
         best = restarted(whole, best, 2, 4, maxiter)
-    return best._replace(peaks=(*peaks[~np.isnan(peaks)].tolist(), *best.peaks[1:]))
+    return best._replace(peaks=(*found, *best.peaks[1:]))
+
+
+def _merit(end: Optimum) -> tuple[bool, float]:
+    return end.converged, end.at.value
 
 
 def _start_near(whole: SegmentLikelihood, pooled: Optimum, maxiter: int) -> Array:

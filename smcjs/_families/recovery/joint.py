@@ -57,7 +57,7 @@ class LiveDeadLikelihood(ChainLikelihood):
         return Step(remain, _move(survival, fidelity), _seen(p, reporting))
 
     @property
-    def restarts(self) -> tuple[int, int]:
+    def _restarts_for_levels(self) -> tuple[int, int]:
         """Death and emigration can trade places, if few are found dead."""
         return (2, 14) if is_small(self) else (1, 2)
 

@@ -292,3 +292,11 @@ def test_recovery_that_ignores_unequal_intervals_is_noticed(ringed, recovery, no
     data = pairs(ringed.to_frame(), intervals=INTERVALS, times=lengths["time"], occasions=lengths)
     summary = Recovery(data, recovery=recovery).fit().summary()
     assert ("The intervals are unequal" in " ".join(str(summary).split())) == noticed
+
+
+def test_a_maximum_that_differs_in_its_slopes_is_found():
+    frame, truth = dead_oracle.frame_with_slopes(4)
+    model = LiveDead(pairs(frame), "mass", "mass", reporting="mass", fidelity="mass")
+    best = model.fit(truth, n_starts=1).llf
+    assert model.fit(n_starts=1).llf < best - 1
+    assert model.fit().llf > best - 1e-6
