@@ -52,11 +52,6 @@ class Choice(NamedTuple):
         up, down = self.slopes
         return (yes * up + no * down).ravel() @ _rows(self.design)
 
-    def curvature(self, yes: Array, no: Array) -> Array:
-        """Give the Hessian of the same."""
-        up, down = self.slopes
-        return self.bend(yes, no) - outer_sum(self.design, yes * up**2 + no * down**2)
-
     def bend(self, yes: Array, no: Array) -> Array:
         """Sum the Hessian of each outcome's probability, divided by that probability."""
         (value, complement, _, bend), rows = self.rate, _rows(self.design)
@@ -69,7 +64,7 @@ class Move(NamedTuple):
 
     chance: Array
     score: Array  # the gradient of each ln(chance)
-    curvature: Callable[[Array], Array]  # counts -> the Hessian of the sum of counts ln(chance)
+    bend: Callable[[Array], Array]  # as `Choice.bend`, from the counts of the moves
 
 
 class Step(NamedTuple):
@@ -240,7 +235,7 @@ class Paths:
         own, moving, seeing = step.parts
         hessian = self._between_events(remained, missed)
         hessian[own, own] += step.remain.bend(*fates)
-        hessian[moving, moving] += outer_sum(score, moves) + step.move.curvature(moves)
+        hessian[moving, moving] += step.move.bend(moves)
         hessian[seeing, seeing] += step.seen.bend(*sightings)
         return Value(value, gradient, hessian)
 

@@ -65,10 +65,10 @@ class MultistateLikelihood(ChainLikelihood):
         design = design.reshape(*share.shape, design.shape[-1]) * free[..., None]
         score = (design - share[..., None, :] @ design) * (share > 0)[..., None]
 
-        def curvature(counts: Array) -> Array:
-            return -outer_sum(score, share * (counts * (share > 0)).sum(axis=3, keepdims=True))
+        def bend(counts: Array) -> Array:
+            return outer_sum(score, counts) + _curvature(share, score, counts)
 
-        return Move(fixed + share * np.where(rest > 1e-12, rest, 0), score, curvature)
+        return Move(fixed + share * np.where(rest > 1e-12, rest, 0), score, bend)
 
     # A move is at 0 or 1 by its share of the row, and not by its own linear predictor.
 
@@ -97,7 +97,7 @@ class MultistateLikelihood(ChainLikelihood):
         columns = chunk.blocks[PSI].columns
         total.add((weight * np.log(np.maximum(share, TINY))).sum())
         total.gradient[columns] += np.tensordot(weight, move.score, 4)
-        total.add_hessian(columns, move.curvature(weight))
+        total.add_hessian(columns, _curvature(share, move.score, weight))
 
     @cached_property
     def start(self) -> Array:
@@ -122,3 +122,8 @@ class MultistateLikelihood(ChainLikelihood):
         if is_small(self):
             return (9, 39) if self.is_doubtful else (2, 20)
         return (9, 19) if self.is_doubtful and self.n_cells * self.size < 10_000_000 else (2, 4)
+
+
+def _curvature(share: Array, score: Array, counts: Array) -> Array:
+    """Give the Hessian of the sum of counts ln(share), for a multinomial logit."""
+    return -outer_sum(score, share * (counts * (share > 0)).sum(axis=3, keepdims=True))

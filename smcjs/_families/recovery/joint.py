@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from smcjs._families.multistate.chain import ChainLikelihood
 from smcjs._families.multistate.chunks import ChainChunk
-from smcjs._families.multistate.likelihood import Choice, Move, Step
+from smcjs._families.multistate.likelihood import Choice, Move, Step, outer_sum
 from smcjs._families.recovery.likelihood import survival_scale
 from smcjs._families.recovery.states import AWAY, DEAD, HERE
 from smcjs._numerics.arrays import Array
@@ -71,16 +70,17 @@ def _move(survival: Choice, fidelity: Choice) -> Move:
         scores.append((yes * up + no * down)[..., None] * choice.design[:, :, None])
     score = np.concatenate([np.broadcast_to(s, (*chance.shape, s.shape[-1])) for s in scores], 4)
 
-    def curvature(counts: Array) -> Array:
-        parts = []
-        for choice, *moves in events:
+    def bend(counts: Array) -> Array:
+        # The product of two probabilities: the scores give the part between them, and each its own.
+        whole, split = outer_sum(score, counts), survival.design.shape[-1]
+        for (choice, *moves), part in zip(events, (slice(split), slice(split, None)), strict=True):
             sums = [counts[:, :, own].sum(axis=2, keepdims=True) for own in moves]
             if choice.design.shape[1] == 1:
                 sums = [own.sum(axis=1, keepdims=True) for own in sums]
-            parts.append(choice.curvature(*sums))
-        return block_diag(*parts)
+            whole[part, part] = choice.bend(*sums)
+        return whole
 
-    return Move(chance, score, curvature)
+    return Move(chance, score, bend)
 
 
 def _seen(p: Choice, reporting: Choice) -> Choice:

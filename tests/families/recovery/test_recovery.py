@@ -300,3 +300,10 @@ def test_a_maximum_that_differs_in_its_slopes_is_found():
     best = model.fit(truth, n_starts=1).llf
     assert model.fit(n_starts=1).llf < best - 1
     assert model.fit().llf > best - 1e-6
+
+
+def test_the_hessian_on_the_limit_of_a_link(joint):
+    model = LiveDead(joint, fidelity_link="identity")
+    on, inside = (np.array([0.8, 0, -0.8, fidelity]) for fidelity in (1, 1 - 1e-7))
+    slope = (model.score(on) - model.score(inside)) / 1e-7
+    assert_allclose(model.hessian(on)[3], slope, 1e-4)
