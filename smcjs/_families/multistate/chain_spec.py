@@ -27,6 +27,8 @@ from smcjs._numerics.basis import Basis
 from smcjs._numerics.geometry import Structure
 from smcjs._numerics.optimise import MAXITER, Callback, Optimum
 
+_LONG_STUDY = 100  # occasions, from which the chance of one history may underflow
+
 
 class ChainSpec(CaptureSpec[SegmentLikelihood]):
     """Some rates that make up a chain of states, on capture data."""
@@ -160,8 +162,28 @@ class ChainSpec(CaptureSpec[SegmentLikelihood]):
         by_default = n_starts is None and (z is None or z is likelihood.start)
         if by_default and not likelihood.limited and (pooled := self.unconstrained.pooled()):
             limit = MAXITER if maxiter is None else maxiter
-            return from_pooled(likelihood, self.constrain(pooled), limit, callback)
-        return super().maximise(z, maxiter, callback, n_starts)
+            optimum = from_pooled(likelihood, self.constrain(pooled), limit, callback)
+        else:
+            optimum = super().maximise(z, maxiter, callback, n_starts)
+        self._check_underflow(optimum.z)
+        return optimum
+
+    @property
+    def _fix_arguments(self) -> list[str]:
+        """The arguments that fix some value."""
+        return [f"fix_{name}" for name, rate in self.rates.items() if rate.fixes.values]
+
+    def _check_underflow(self, z: Array) -> None:
+        """Refuse a fit in which a history underflows. Only fixed values defeat the rescaling."""
+        if not self._fix_arguments or self.chain.n_occasions < _LONG_STUDY:
+            return
+        if (lost := self.likelihood.ruled_out(z)).any():
+            row = self.data.records.row[self.binding.parent[lost].min()]
+            raise DataError(
+                f"The fitted model gives the history at {self.covariates.place(row)} a chance too "
+                "small to compute: it goes unseen for far too long. Correct the history, or change "
+                f"{' or '.join(self._fix_arguments)}."
+            )
 
     def next_captures(
         self, params: Array, release: Array, state: Array, row: Array
@@ -206,18 +228,17 @@ class ChainSpec(CaptureSpec[SegmentLikelihood]):
 
     def check_possible(self) -> None:
         """Refuse histories that the fixed values rule out."""
-        if not any(rate.fixes.values for rate in self.rates.values()):
+        if not self._fix_arguments:
             return
         if not len(found := np.flatnonzero(self.likelihood.ruled_out(self.generic))):
             return
         records, parent = self.data.records, self.binding.parent[found]
         first = parent.argmin()
-        fixes = [f"fix_{name}" for name, rate in self.rates.items() if rate.fixes.values]
         _, once = combine([parent], len(parent))
         raise DataError(
             f"The fixed values rule out the history at "
             f"{self.covariates.place(records.row[parent[first]])}, and those of "
             f"{records.weight[parent[once]].sum():g} animal(s) in all: "
             f"{self.why_impossible(self.binding.segments.take(found[first]))}. Correct the "
-            f"history, or change {' or '.join(fixes)}."
+            f"history, or change {' or '.join(self._fix_arguments)}."
         )

@@ -136,8 +136,8 @@ class Paths:
             later = ending
 
     def possible(self) -> Array:
-        """Mark the releases that can have their track's ending."""
-        return self._ending > 0
+        """Mark the releases that can have their track's ending, unless its chance underflows."""
+        return self._ending > _LEAST
 
     def loglike(self) -> Array:
         """Give ln L of one animal for each release; it is very low if that is impossible."""

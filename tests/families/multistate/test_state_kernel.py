@@ -116,6 +116,14 @@ def test_no_underflow_over_hundreds_of_occasions():
     assert_exact_derivatives(model, params)
 
 
+def test_a_history_that_underflows_for_a_fixed_value_is_refused():
+    frame = pd.DataFrame({"ch": ["AB" * 200, "AAB" * 133 + "B", "A" + "0" * 399]})
+    frame["freq"] = [50, 50, 1]
+    model = Multistate.from_formula("1", "1", frame, psi="1", states="AB", fix_phi=1)
+    with pytest.raises(smcjs.DataError, match=r"history at row 2 a chance too small.*fix_phi"):
+        model.fit()
+
+
 def test_chunks_and_batches_change_nothing(monkeypatch):
     rng = np.random.default_rng(5)
     frame = state_oracle.make_frame(rng, 300, messy=True).round({"mass": 1})
