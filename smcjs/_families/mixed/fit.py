@@ -333,13 +333,17 @@ class MixedFit(Fit):
             for label, level in term.effects()
         ]
         se = np.sqrt((self.effect_root**2).sum(axis=1) + (self.sparse_root**2).sum(axis=1))
-        pairs = zip(self.spec.covariances.pairs, self.corr_status, strict=True)
-        unknown = {i for pair, status in pairs if status == CONFOUNDED for i in pair}
-        known = np.ones(len(se))
-        for i in unknown.union(np.flatnonzero(self.sd_status == CONFOUNDED)):
-            known[self.spec.effects[i]] = np.nan
+        known = np.where(self._confounded_effects(), np.nan, 1.0)
         table = pd.DataFrame(rows, columns=["term", "level"])
         return table.assign(estimate=self.predicted * known, se=se * known)
+
+    def _confounded_effects(self) -> Array:
+        """Mark the effects whose variance is confounded, or any correlation of their term."""
+        spec = self.spec
+        flat = np.array(spec.correlated_terms)[self.corr_status == CONFOUNDED].tolist()
+        by_term = [f"{name}.{term.expression}" in flat for name, term in spec.terms]
+        in_flat_term = np.repeat(by_term, [len(term.variance) for _, term in spec.terms])
+        return in_flat_term | (self.sd_status[spec.variance_of_effect] == CONFOUNDED)
 
     def saved(self) -> dict[str, Any]:
         """Give it, without its model, as plain values."""

@@ -69,7 +69,7 @@ class MixedResults(RateResults):
     def random_effects(self) -> pd.DataFrame:
         """The predicted effects on the link scale: ``term``, ``level``, ``estimate``, ``se``.
 
-        They are NaN where their variance, or one of its correlations, is confounded.
+        They are NaN where their variance, or a correlation of their term, is confounded.
         """
         return self._fit.effect_table()
 

@@ -154,6 +154,7 @@ def test_boundaries_and_confounding():
     assert flat.llf == pytest.approx(by.llf) and flat.n_estimable == by.n_estimable
     assert flat.random_sd.iloc[0] == pytest.approx(by.random_sd.iloc[0], rel=1e-4)
     assert np.isnan([flat.random_sd.iloc[1], *flat.random_corr]).all()
+    flat.remove_data()
     assert flat.random_effects[["estimate", "se"]].isna().all(axis=None)
     assert by.random_effects[["estimate", "se"]].notna().all(axis=None)
 
