@@ -30,6 +30,7 @@ class ChainLikelihood(SegmentLikelihood):
     """The likelihood of segments. A family says how its rates make up a `Step`."""
 
     kernel_order: ClassVar[tuple[int, ...]]  # the rates, as the columns of a step follow them
+    safe_slopes: ClassVar[int] = 1  # of individual covariates; more may make maxima of their own
 
     def __init__(
         self,
@@ -43,7 +44,8 @@ class ChainLikelihood(SegmentLikelihood):
         keep_heap()
         self.segments, self._place = segments.merged()
         self.n_states, self._cells, self._intervals = n_states, cells, intervals
-        self.n_slopes = sum(own.n_slopes for own in cells)
+        self._n_slopes = sum(own.n_slopes for own in cells)
+        self.has_rival_slopes = self._n_slopes > self.safe_slopes
         chunker = Chunker(self.segments, cells, self._shares(), intervals, n_states)
         chunks: list[Chunk | Callable[[], Chunk]] = []
         kept = self._work = 0
@@ -91,7 +93,7 @@ class ChainLikelihood(SegmentLikelihood):
 
         Where further maxima are likely, they may lie in the covariates' slopes, so it gives none.
         """
-        if self.is_doubtful or not self.n_slopes:
+        if self.is_doubtful or not self._n_slopes:
             return None
         keys = [key for own in self._cells for key in (*own.pattern(), own.fixed_pattern())]
         group, example = combine(keys, len(self._cells[0].stratum))
@@ -273,7 +275,7 @@ class ChainLikelihood(SegmentLikelihood):
         """
         if self.n_states == 1:
             return 0, 0
-        return max(self._restarts_for_levels, (4, 8) if self.n_slopes > 1 else (0, 0))
+        return max(self._restarts_for_levels, (4, 8) if self.has_rival_slopes else (0, 0))
 
     @property
     @abstractmethod
@@ -284,7 +286,7 @@ class ChainLikelihood(SegmentLikelihood):
         """Give a random start; in a small, sparse model it varies with time and stratum too."""
         spread = rng.choice([0.6, 1.2, 2.4]) if self.is_doubtful else 2.4 if size > 4 else 0.6
         move = rng.normal(0, spread, len(self._cell_levels)) @ self._cell_levels
-        if self.n_slopes:
+        if self.has_rival_slopes:
             move += self._random_slopes(rng)
         if not (is_small(self) and is_sparse(self)):
             return self._towards(self.start, move)

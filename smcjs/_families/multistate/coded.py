@@ -99,7 +99,7 @@ class SegmentLikelihood(Likelihood):
     """The likelihood of segments. Those that are alike are joined, and the rest are "as given"."""
 
     segments: Segments
-    n_slopes = 0  # of individual covariates, if the search takes account of them
+    has_rival_slopes = False  # whether maxima may differ in the slopes of individual covariates
 
     @abstractmethod
     def by_segment(self, z: Array, order: int) -> Array:

@@ -12,6 +12,7 @@ from smcjs._numerics.optimise import Callback, Optimum, climb, random_starts
 from smcjs._numerics.search import SAME_PEAK, best_optimum, disagree, restarted
 
 _MOST_PEAKS = 3  # of the pooled model, that are followed up
+_THOROUGH = 17  # starts, once a model with rival slopes has shown two maxima
 _CHEAP_STEPS = 25  # without the Hessian, which costs about six gradients
 
 
@@ -40,14 +41,17 @@ def from_pooled(
     reached: list[Optimum] = []
     peaks = np.full(len(ends), np.nan)
     while len(reached) < _MOST_PEAKS and np.isnan(peaks).any():
-        top = int(np.where(np.isnan(peaks), values, -np.inf).argmax())
+        left = np.where(np.isnan(peaks), values, -np.inf)
+        top = int((left > left.max() - SAME_PEAK / 10).argmax())  # the first has its slopes at 0
         start = _start_near(whole, ends[top], min(maxiter, _CHEAP_STEPS))
         reached.append(climb(whole, start, maxiter, callback=callback))
         peaks[np.isnan(peaks) & (values > values[top] - SAME_PEAK)] = reached[-1].at.value
     found = peaks[~np.isnan(peaks)].tolist()
     best = max(reached, key=_merit)
-    if whole.n_slopes > 1:  # maxima that differ in their slopes are all one to the pooled model
+    if whole.has_rival_slopes:  # the pooled model cannot tell such maxima apart
         other = best_optimum(whole, None, maxiter, callback)
+        if np.ptp([best.at.value, *other.peaks]) > SAME_PEAK:  # with two there is often a third
+            other = best_optimum(whole, other.z, maxiter, callback, _THOROUGH)
         return max(best, other, key=_merit)._replace(peaks=(*found, *other.peaks))
     if best.converged and whole.n_extreme(best.z):  # the covariate may make maxima of its own
         best = restarted(whole, best, 2, 4, maxiter)

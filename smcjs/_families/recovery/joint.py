@@ -28,6 +28,7 @@ class LiveDeadLikelihood(ChainLikelihood):
     """Each rate has one cell. The dead can be reported once, and then leave the chain."""
 
     kernel_order = (SURVIVAL, FIDELITY, P, REPORTING)
+    safe_slopes = 0  # with few deaths found, even one can have two maxima
 
     def _scales(self, links: Sequence[Link]) -> list[Scale]:
         own = self.segments
