@@ -42,6 +42,7 @@ WORKLOADS = [
     Workload("covariate", (10_000, 10), f"{BY_TIME} + mass", BY_TIME, 3, 5),
     Workload("mice", "pocket_mouse.inp", "state", "state", 3, 5),
     Workload("geese", "geese.inp", BY_TIME, BY_TIME, 21, 1, "123"),
+    Workload("two slopes", (10_000, 10), f"{BY_TIME} + mass", f"{BY_TIME} + mass", 1),
     Workload("tenfold", (100_000, 10), f"{BY_TIME} + mass", BY_TIME, 1),
     Workload("twenty states", (20_000, 10), "state", "state", 1, None, string.ascii_uppercase[:20]),
 ]
