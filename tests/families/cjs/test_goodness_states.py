@@ -248,7 +248,7 @@ def test_sparse_data_come_with_a_warning():
     assert "no sign of overdispersion" not in words(gof) and "Sparse tables give" in words(gof)
 
 
-def test_the_signed_statistic_of_a_sparse_table_has_mean_0_and_a_cautious_spread():
+def test_the_signed_statistic_of_a_sparse_table_has_the_moments_of_its_normal_score():
     moments = np.zeros(2)
     for old in range(3):  # of 2 seen again, among 2 marked before and 9 newly marked
         counts = {"AAA": old, "AA0": 2 - old, "0AA": 2 - old, "0A0": 7 + old, "B00": 1}
@@ -256,7 +256,10 @@ def test_the_signed_statistic_of_a_sparse_table_has_mean_0_and_a_cautious_spread
         with pytest.warns(DataWarning, match="Sparse"):
             z = of(frame, states="AB").signed["z"].item()
         moments += stats.hypergeom.pmf(old, 11, 2, 2) * np.array([z, z**2])
-    assert abs(moments[0]) < 1e-12 and 0.5 < moments[1] < 1
+    law = stats.hypergeom(11, 2, 2)
+    ends = stats.norm.ppf(law.cdf([-1, 0, 1, 2]))
+    variance = law.pmf([0, 1, 2]) @ stats.truncnorm.mean(ends[:-1], ends[1:]) ** 2
+    assert_allclose(moments, [0, variance], atol=1e-12)
 
 
 def test_the_habits_of_a_test_of_fit(flood, tmp_path, capsys):

@@ -280,6 +280,11 @@ def test_dots_that_say_nothing_change_nothing(ringed, joint):
         assert repr(one.estimate_c_hat()) == repr(other.estimate_c_hat())
 
 
+def test_constant_recovery_over_unequal_intervals_is_noticed(ringed):
+    with pytest.warns(smcjs.DataWarning, match="The intervals are unequal"):
+        Recovery(pairs(ringed.to_frame(), intervals=INTERVALS), recovery="1").fit()
+
+
 @pytest.mark.parametrize(
     ("recovery", "noticed"),
     [
