@@ -95,15 +95,14 @@ def independence(table: Array, exact: bool = True) -> Outcome:
     return Outcome(float(statistic), df, float(signed), method)
 
 
-def summable_root(table: Array, exact: bool = True) -> float:
-    """Give the signed root of a 2 x 2 table, or where Fisher's test applies, its normal score.
+def summable_root(table: Array, outcome: Outcome) -> float:
+    """Give the signed root of a tested table, or where Fisher's test applied, its normal score.
 
     The root of Fisher's statistic has not mean 0, and a few dozen of them sum to a false alarm.
     The score is the mean of a normal variable over the quantiles that this table takes up, so it
     has mean 0, and less spread than the normal. Scaled up to variance 1, one rare event would
     pass for strong evidence.
     """
-    outcome = independence(table, exact)
     if outcome.method != "Fisher":
         return outcome.signed
     log, seen = _log_chances(np.rint(table))

@@ -103,7 +103,8 @@ class GoodnessOfFit(Saved):
             self.components = _with_pvalues(summed_by_component(self._by_table))
         else:
             self.components = _tested(self._components, exact)
-            roots = [contingency.summable_root(c.counts, exact) for c in self._components]
+            tested = zip(self._components, self.components.itertuples(), strict=True)
+            roots = [contingency.summable_root(c.counts, outcome) for c, outcome in tested]
             self._by_table = self.components.assign(signed=roots)
         pairs = pd.MultiIndex.from_product([self._names, allowed], names=["group", "test"])
         sums = self.components.groupby(["group", "test"])[["statistic", "df"]].sum()

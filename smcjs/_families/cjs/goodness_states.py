@@ -209,8 +209,8 @@ def _mixture_test(table: Component) -> _Outcome:
 
 
 def _independence_test(counts: Array, exact: bool) -> _Outcome:
-    outcome = _Outcome(*contingency.independence(counts, exact))
-    return outcome._replace(signed=contingency.summable_root(counts, exact))
+    outcome = contingency.independence(counts, exact)
+    return _Outcome(*outcome._replace(signed=contingency.summable_root(counts, outcome)))
 
 
 def tested_by_table(tables: Sequence[Component], exact: bool) -> pd.DataFrame:

@@ -303,7 +303,7 @@ class ChainLikelihood(SegmentLikelihood):
         return self._towards(self.start, move + self.nearest(noise))
 
     def _random_slopes(self, rng: np.random.Generator) -> Array:
-        """Give a move of about a logit for each standard deviation of each individual covariate."""
+        """Give a move of one or two logits per standard deviation of each individual covariate."""
         size, slopes = rng.choice([1.0, 2.0]), [own.random_slopes(rng) for own in self._cells]
         return self.nearest(
             lambda chunk, i: size * self.scales[i].unit * slopes[i](chunk.strata, chunk.start)

@@ -94,9 +94,12 @@ def test_a_sparse_table_adds_no_bias_to_a_signed_test(test, cells):
 
 def test_the_score_of_a_table_far_in_the_tail():
     table = np.array([[300.0, 0], [0, 1e6]])
-    score = contingency.summable_root(table)
+    score, mirrored = (
+        contingency.summable_root(own, contingency.independence(own))
+        for own in (table, table[::-1])
+    )
     assert score == pytest.approx(contingency.independence(table).signed, rel=1e-3)
-    assert contingency.summable_root(table[::-1]) == pytest.approx(-score)
+    assert mirrored == pytest.approx(-score)
 
 
 @pytest.mark.parametrize(
